@@ -1,0 +1,1 @@
+//! The iorm.io API: types, defaults, validation and manifest reading.

@@ -1,0 +1,1 @@
+//! Tests and benchmarks of real agents on real cgroups and devices.

@@ -1,0 +1,3 @@
+//! The agent's gRPC API and status document.
+
+pub mod status;

@@ -1,0 +1,168 @@
+//! The JSON document that an agent serves at `/status`.
+//!
+//! Rates are averages over about the last second. `iops` always means quanta a second, after pricing. Readers
+//! must ignore fields that they do not know: later releases add some.
+
+use serde::{Deserialize, Serialize};
+
+/// The value of [`AgentStatus::version`] that this release writes.
+pub const STATUS_VERSION: u32 = 1;
+
+/// Everything that one agent knows.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct AgentStatus {
+    /// The version of this format.
+    pub version: u32,
+    /// The release of the agent.
+    pub agent_version: String,
+    /// The node's name.
+    pub node: String,
+    /// Whether a policy has been loaded and applied.
+    pub ready: bool,
+    /// `v1` or `v2`; absent when the agent has no usable I/O hierarchy.
+    pub cgroup_version: Option<String>,
+    /// The node's HardwareGeneration; absent when it is unknown.
+    pub hardware: Option<String>,
+    /// The part of the node's datasheet capacity in use, mirror copies included; absent on unknown hardware.
+    pub utilization: Option<f64>,
+    /// The node's health. See [`condition`] for the types.
+    pub conditions: Vec<Condition>,
+    /// Contact with other agents.
+    pub gossip: GossipStatus,
+    /// Faults in the policy source, such as a bad manifest. The last good policy stays in force.
+    pub problems: Vec<String>,
+    /// The tenants that this node hosts, by name.
+    pub tenants: Vec<TenantStatus>,
+}
+
+/// The values of [`Condition::type_`]. True is the healthy state of each.
+pub mod condition {
+    /// The agent can write the I/O controller's files.
+    pub const IO_CONTROLLER: &str = "IoControllerAvailable";
+    /// The node has a HardwareGeneration.
+    pub const HARDWARE: &str = "HardwareKnown";
+    /// The agent hears every expected host of its busy tenants.
+    pub const GOSSIP: &str = "GossipHealthy";
+    /// Requests are billed one by one, and not estimated from totals.
+    pub const EXACT_COST: &str = "ExactCost";
+    /// The last write to the state folder succeeded.
+    pub const STATE: &str = "StateSaved";
+}
+
+/// One fact about the node's health.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Condition {
+    /// Which fact: a constant of [`condition`].
+    #[serde(rename = "type")]
+    pub type_: String,
+    /// Whether it holds.
+    pub status: bool,
+    /// Why, as one CamelCase word.
+    pub reason: String,
+    /// Why, and the fix, for people.
+    pub message: String,
+}
+
+/// Contact with other agents.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct GossipStatus {
+    /// The other agents that are alive.
+    pub peers: Vec<String>,
+    /// Expected hosts of this node's tenants that do not answer.
+    pub unreachable: Vec<String>,
+}
+
+/// One tenant, as one node sees it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct TenantStatus {
+    /// The StorageTenant's name.
+    pub name: String,
+    /// `Enforce` or `Observe`.
+    pub mode: String,
+    /// `Active`, `Hold` or `Decay`.
+    pub phase: String,
+    /// The tenant's limits across the cluster.
+    pub limit: Limits,
+    /// What this node may use now.
+    pub share: Limits,
+    /// What this node uses.
+    pub usage: Rates,
+    /// What all hosts use, as far as this node hears.
+    pub cluster_usage: Rates,
+    /// Mirror copies written on this node, which are never charged.
+    pub mirror: Rates,
+    /// The tenant's banked credit in seconds of its limit; negative in debt.
+    pub credit_seconds: f64,
+    /// The part of the node's datasheet capacity that the tenant uses; absent on unknown hardware.
+    pub utilization: Option<f64>,
+    /// Whether I/O waits on this node because of the budget.
+    pub throttled: bool,
+    /// Whether the node's capacity, and not the tenant's limit, sets the share.
+    pub contended: bool,
+    /// How many hosts the tenant should have.
+    pub expected_hosts: u32,
+    /// How many of them have been silent for longer than the lease.
+    pub lost_hosts: u32,
+    /// How many storage servers admit this tenant through the gate on this node.
+    pub gates: u32,
+    /// The tenant's volumes on this node.
+    pub volumes: Vec<VolumeStatus>,
+}
+
+/// One use of a volume by one pod or binding.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct VolumeStatus {
+    /// Unique on the node: the VolumeBinding's name, or `NAMESPACE/POD/CLAIM`.
+    pub name: String,
+    /// The pod's namespace, in Kubernetes.
+    pub namespace: Option<String>,
+    /// The pod's name, in Kubernetes.
+    pub pod: Option<String>,
+    /// The claim's name, in Kubernetes.
+    pub claim: Option<String>,
+    /// `Bulk`, `Latency` or `Mirror`.
+    pub class: String,
+    /// The cgroup that carries the limit.
+    pub cgroup: Option<String>,
+    /// The disk that carries the limit, as `MAJOR:MINOR`.
+    pub device: Option<String>,
+    /// Whether the kernel holds this volume to the budget.
+    pub enforced: bool,
+    /// Why not, as one CamelCase word.
+    pub reason: Option<String>,
+    /// Why not, and the fix; on an enforced volume, what escapes the limit.
+    pub message: Option<String>,
+    /// What the volume may use now.
+    pub share: Limits,
+    /// What the volume uses.
+    pub usage: Rates,
+    /// Whether its I/O waits now.
+    pub throttled: bool,
+    /// What sets the share of a throttled volume: `TenantLimit`, `PerVolume` or `NodeCapacity`.
+    pub throttled_by: Option<String>,
+}
+
+/// A pair of ceilings. An absent one does not bind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Limits {
+    /// Quanta a second.
+    pub iops: Option<f64>,
+    /// Bytes a second.
+    pub throughput: Option<f64>,
+}
+
+/// A pair of measured rates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Rates {
+    /// Quanta a second.
+    pub iops: f64,
+    /// Bytes a second.
+    pub throughput: f64,
+}

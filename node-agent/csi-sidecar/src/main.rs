@@ -1,0 +1,3 @@
+//! A transparent proxy between kubelet and a CSI node driver.
+
+fn main() {}

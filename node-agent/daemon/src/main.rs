@@ -1,0 +1,3 @@
+//! Enforces tenants' disk I/O budgets on one node.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Per-request admission for storage servers.

@@ -1,0 +1,1 @@
+//! Counts each block request by its own size, with eBPF.

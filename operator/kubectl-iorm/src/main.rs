@@ -1,0 +1,3 @@
+//! A kubectl plugin that shows who is throttled, and why.
+
+fn main() {}

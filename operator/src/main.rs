@@ -1,0 +1,3 @@
+//! Turns tenants, pods and nodes into one NodeTarget a node.
+
+fn main() {}
