@@ -1,3 +1,12 @@
 //! The agent's gRPC API and status document.
 
+mod connect;
 pub mod status;
+
+pub use connect::{connect, connect_lazy};
+
+/// The messages, clients and servers of the package `iorm.agent.v1`.
+#[allow(missing_docs, clippy::all, clippy::pedantic)]
+pub mod v1 {
+    tonic::include_proto!("iorm.agent.v1");
+}

@@ -1,0 +1,78 @@
+//! What a policy source hands to the governor: this node's tenants, and where their volumes are.
+
+use std::collections::BTreeMap;
+
+use iorm_crds::{Hardware, TenantPolicy, VolumeClass};
+use iorm_linux::DeviceNumber;
+
+/// Everything that this node has to enforce. Each one replaces the last.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Assignment {
+    /// The node's generation, if it is known.
+    pub hardware: Option<Hardware>,
+    /// The tenants that this node hosts, by name.
+    pub tenants: BTreeMap<String, TenantAssignment>,
+    /// Faults in the source, such as a bad manifest, each with its fix.
+    pub problems: Vec<String>,
+}
+
+/// One tenant on this node.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TenantAssignment {
+    /// The tenant's limits and settings.
+    pub policy: TenantPolicy,
+    /// The nodes that are expected to host the tenant: sorted, and with this one.
+    pub hosts: Vec<String>,
+    /// Whether storage servers on this node may admit the tenant through the gate.
+    pub gate: bool,
+    /// The tenant's volumes on this node.
+    pub volumes: Vec<VolumeAssignment>,
+}
+
+/// One use of a volume by one pod or binding.
+#[derive(Clone, Debug, PartialEq)]
+pub struct VolumeAssignment {
+    /// Unique on the node: the binding's name, or `NAMESPACE/POD/CLAIM`.
+    pub name: String,
+    /// Equal for all users of one volume, who share its `perVolume` ceiling.
+    pub volume: String,
+    /// The pod and its claim, in Kubernetes.
+    pub pod: Option<PodClaim>,
+    /// How the volume's I/O is ranked and billed.
+    pub class: VolumeClass,
+    /// Whether the pod's grace period is over, so that whatever is left of it is being killed.
+    pub killed: bool,
+    /// Where the limit goes, or why there can be none.
+    pub placement: Result<Placement, Unenforced>,
+}
+
+/// A pod's use of a claim.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PodClaim {
+    /// The namespace of both.
+    pub namespace: String,
+    /// The pod's name.
+    pub pod: String,
+    /// The claim's name.
+    pub claim: String,
+}
+
+/// The cgroup and the disk that carry a volume's limit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// The cgroup as `/a/b`, below the root of the I/O hierarchy.
+    pub cgroup: String,
+    /// A whole disk; the top one of a stack.
+    pub device: DeviceNumber,
+    /// What a user should know although the limit is in force.
+    pub caveat: Option<String>,
+}
+
+/// Why a volume has no limit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Unenforced {
+    /// One CamelCase word from a closed set, fit for a metric label.
+    pub reason: &'static str,
+    /// The cause and the fix, for people.
+    pub message: String,
+}
