@@ -1,5 +1,6 @@
 //! Cgroups and block devices, as the agent needs them.
 
+pub mod cgroup;
 mod number;
 
 pub use number::{DeviceNumber, ParseDeviceNumberError};

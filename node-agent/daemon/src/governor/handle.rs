@@ -1,0 +1,109 @@
+//! How the rest of the agent talks to the governor's thread.
+
+use std::sync::Arc;
+
+use iorm_agent_api::status::AgentStatus;
+use iorm_core::cost::{CostModel, Pricing, Quanta};
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::assignment::Assignment;
+
+/// A request to the governor.
+#[derive(Debug)]
+pub enum Command {
+    Apply(Arc<Assignment>, oneshot::Sender<()>),
+    Status(oneshot::Sender<AgentStatus>),
+    AttachGate(String, GateEnd),
+}
+
+/// Sends requests to the governor.
+#[derive(Clone, Debug)]
+pub struct Handle(mpsc::Sender<Command>);
+
+/// The governor has stopped, so the agent is on its way out.
+#[derive(Debug, thiserror::Error)]
+#[error("the agent is stopping")]
+pub struct Stopped;
+
+/// What a gate has admitted for one tenant since it connected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GateUsage {
+    /// Charged requests.
+    pub quanta: Quanta,
+    pub bytes: u64,
+    /// Mirror copies.
+    pub mirror_quanta: Quanta,
+    pub mirror_bytes: u64,
+    /// Whether a request has waited since the gate's previous report.
+    pub throttled: bool,
+}
+
+/// A pair of rates. An absent one does not bind.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct GateRates {
+    /// Priced quanta a second: see [`CostModel::prices`].
+    pub iops: Option<f64>,
+    /// Bytes a second.
+    pub throughput: Option<f64>,
+}
+
+/// What a gate may admit. In Observe mode no rate binds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct GateAllowance {
+    /// Until the next allowance. Bursts and repayments are in it, so the gate should bank at most 100 ms of it.
+    pub rates: GateRates,
+    /// If the agent goes: neither a burst nor a repayment.
+    pub steady: GateRates,
+    pub model: CostModel,
+    pub pricing: Pricing,
+}
+
+/// One gate's connection for one tenant. Dropping it detaches the gate.
+#[derive(Debug)]
+pub struct GateLink {
+    /// Where the gate's cumulative usage goes.
+    pub usage: watch::Sender<GateUsage>,
+    /// `None` while this node does not admit the tenant through the gate. The governor sends a value at once, and
+    /// then one each quantum.
+    pub allowance: watch::Receiver<Option<GateAllowance>>,
+}
+
+/// The governor's side of a [`GateLink`].
+#[derive(Debug)]
+pub struct GateEnd {
+    pub usage: watch::Receiver<GateUsage>,
+    pub allowance: watch::Sender<Option<GateAllowance>>,
+}
+
+impl Handle {
+    /// Makes a handle and the queue that the governor reads.
+    pub fn channel() -> (Self, mpsc::Receiver<Command>) {
+        let (sender, receiver) = mpsc::channel(64);
+        (Self(sender), receiver)
+    }
+
+    /// Replaces all that this node enforces. Returns once the limits are in the kernel, or the governor has stopped.
+    pub async fn apply(&self, assignment: Assignment) {
+        self.ask(|done| Command::Apply(Arc::new(assignment), done)).await;
+    }
+
+    /// The present status. It is not `ready` if the governor has stopped.
+    pub async fn status(&self) -> AgentStatus {
+        self.ask(Command::Status).await.unwrap_or_default()
+    }
+
+    /// Adds a gate to a tenant, which need not exist yet.
+    pub async fn attach_gate(&self, tenant: &str) -> Result<GateLink, Stopped> {
+        let (usage, usage_end) = watch::channel(GateUsage::default());
+        let (allowance_end, allowance) = watch::channel(None);
+        let end = GateEnd { usage: usage_end, allowance: allowance_end };
+        self.0.send(Command::AttachGate(tenant.to_owned(), end)).await.map_err(|_| Stopped)?;
+        Ok(GateLink { usage, allowance })
+    }
+
+    async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.0.send(command(reply)).await.ok()?;
+        answer.await.ok()
+    }
+}

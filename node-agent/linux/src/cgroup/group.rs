@@ -1,0 +1,178 @@
+//! One cgroup, held open.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
+
+use super::{Counters, Error, Limits, Version, parse};
+use crate::DeviceNumber;
+
+const V1_LIMIT_FILES: [&str; 4] = [
+    "blkio.throttle.read_iops_device",
+    "blkio.throttle.read_bps_device",
+    "blkio.throttle.write_iops_device",
+    "blkio.throttle.write_bps_device",
+];
+const V1_REQUESTS: &str = "blkio.throttle.io_serviced";
+const V1_BYTES: &str = "blkio.throttle.io_service_bytes";
+const V2_STAT: &str = "io.stat";
+const V2_MAX: &str = "io.max";
+
+/// A cgroup's directory. If the cgroup is removed, every call fails, even once another has taken its name.
+#[derive(Debug)]
+pub struct Cgroup {
+    path: PathBuf,
+    version: Version,
+    directory: OwnedFd,
+    id: u64,
+    /// The statistics files, kept open: opening one costs more than reading it.
+    statistics: [Option<File>; 2],
+}
+
+impl Cgroup {
+    pub(super) fn open(path: PathBuf, version: Version) -> Result<Self, Error> {
+        let opened = rustix::fs::open(&path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
+            .and_then(|directory| Ok((rustix::fs::fstat(&directory)?.st_ino, directory)));
+        match opened {
+            Ok((id, directory)) => Ok(Self { path, version, directory, id, statistics: [None, None] }),
+            Err(cause) => Err(Error { action: "open", path, cause: cause.into() }),
+        }
+    }
+
+    /// The directory's inode, which is also the kernel's id of the cgroup.
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    /// The directory.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether it has the file that takes limits. On v2 that needs `+io` in the parent's `cgroup.subtree_control`.
+    pub fn can_limit(&self) -> bool {
+        let name = if self.version == Version::V2 { V2_MAX } else { V1_LIMIT_FILES[0] };
+        self.file(name, OFlags::PATH).is_ok()
+    }
+
+    /// The names of its child cgroups.
+    pub fn children(&self) -> Result<Vec<String>, Error> {
+        let entries = fs::read_dir(&self.path).map_err(|cause| self.error("list", "", cause))?;
+        let directories = entries.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        Ok(directories.filter_map(|entry| entry.file_name().into_string().ok()).collect())
+    }
+
+    /// Its I/O on `device`. On v2 that includes descendants and is counted after the throttle; on v1 it does not, and
+    /// is counted before.
+    pub fn counters(&mut self, device: DeviceNumber) -> Result<Counters, Error> {
+        if self.version == Version::V2 {
+            return self.statistic(0, V2_STAT, |text| parse::io_stat(text, device));
+        }
+        // Requests that arrive between the two reads make the mean size look a little off, and never a total wrong.
+        let [read_bytes, write_bytes, _] = self.statistic(1, V1_BYTES, |text| parse::blkio_stat(text, device))?;
+        let [reads, writes, discards] = self.statistic(0, V1_REQUESTS, |text| parse::blkio_stat(text, device))?;
+        Ok(Counters { reads, read_bytes, writes, write_bytes, discards })
+    }
+
+    /// The caps that the kernel has for `device`.
+    pub fn limits(&self, device: DeviceNumber) -> Result<Limits, Error> {
+        if self.version == Version::V2 {
+            return self.parsed(V2_MAX, &self.read(V2_MAX)?, |text| parse::io_max(text, device));
+        }
+        let cap = |index: usize| {
+            let name = V1_LIMIT_FILES[index];
+            self.parsed(name, &self.read(name)?, |text| parse::blkio_limit(text, device))
+        };
+        Ok(Limits { read_iops: cap(0)?, read_bytes: cap(1)?, write_iops: cap(2)?, write_bytes: cap(3)? })
+    }
+
+    /// Writes the caps for `device`, made [portable](Limits::portable).
+    ///
+    /// Each write restarts the kernel's slice, so on v1 the files whose value is as in `present` are left alone.
+    pub fn set_limits(&self, device: DeviceNumber, limits: Limits, present: Option<Limits>) -> Result<(), Error> {
+        let in_order = |limits: Limits| [limits.read_iops, limits.read_bytes, limits.write_iops, limits.write_bytes];
+        let caps = in_order(limits.portable());
+        if self.version == Version::V2 {
+            let [riops, rbps, wiops, wbps] = caps.map(|cap| cap.map_or_else(|| "max".into(), |cap| cap.to_string()));
+            return self.write(V2_MAX, &format!("{device} riops={riops} rbps={rbps} wiops={wiops} wbps={wbps}"));
+        }
+        let present = present.map(|limits| in_order(limits.portable()));
+        for (index, name) in V1_LIMIT_FILES.iter().enumerate() {
+            if present.is_none_or(|present| present[index] != caps[index]) {
+                self.write(name, &format!("{device} {}", caps[index].unwrap_or(0)))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether it or a descendant has a process. Only v2 can tell.
+    pub fn populated(&self) -> Option<bool> {
+        parse::keyed(&self.read("cgroup.events").ok()?, "populated").map(|value| value > 0)
+    }
+
+    /// The bytes of its page cache that wait to be written. Only v2 with the memory controller can tell.
+    pub fn dirty_bytes(&self) -> Option<u64> {
+        let text = self.read("memory.stat").ok()?;
+        parse::keyed(&text, "file_dirty")?.checked_add(parse::keyed(&text, "file_writeback")?)
+    }
+
+    /// Whether the calling process is in this very cgroup. The kernel lists ids as the reader's namespace sees them.
+    pub fn holds_caller(&self) -> bool {
+        let own = std::process::id().to_string();
+        self.read("cgroup.procs").is_ok_and(|text| text.lines().any(|line| line == own))
+    }
+
+    fn file(&self, name: &str, flags: OFlags) -> io::Result<File> {
+        Ok(rustix::fs::openat(&self.directory, name, flags | OFlags::CLOEXEC, Mode::empty())?.into())
+    }
+
+    fn read(&self, name: &str) -> Result<String, Error> {
+        let mut text = String::new();
+        let read = self.file(name, OFlags::RDONLY).and_then(|mut file| file.read_to_string(&mut text));
+        read.map(|_| text).map_err(|cause| self.error("read", name, cause))
+    }
+
+    fn write(&self, name: &str, line: &str) -> Result<(), Error> {
+        let written = self.file(name, OFlags::WRONLY).and_then(|mut file| file.write_all(line.as_bytes()));
+        written.map_err(|cause| self.error("write", name, cause))
+    }
+
+    fn statistic<T>(
+        &mut self,
+        slot: usize,
+        name: &str,
+        parser: impl FnOnce(&str) -> Result<T, parse::BadValue>,
+    ) -> Result<T, Error> {
+        let failed = |group: &Self, cause| group.error("read", name, cause);
+        // A file that fails is dropped: switching the controller off and on again makes a new one.
+        let file = match self.statistics[slot].take() {
+            Some(file) => file,
+            None => self.file(name, OFlags::RDONLY).map_err(|cause| failed(self, cause))?,
+        };
+        let mut page = [0; 4096];
+        let length = file.read_at(&mut page, 0).map_err(|cause| failed(self, cause))?;
+        self.statistics[slot] = Some(file);
+        if length < page.len() {
+            self.parsed(name, &String::from_utf8_lossy(&page[..length]), parser)
+        } else {
+            self.parsed(name, &self.read(name)?, parser)
+        }
+    }
+
+    fn parsed<T>(
+        &self,
+        name: &str,
+        text: &str,
+        parser: impl FnOnce(&str) -> Result<T, parse::BadValue>,
+    ) -> Result<T, Error> {
+        parser(text).map_err(|cause| self.error("parse", name, io::Error::new(io::ErrorKind::InvalidData, cause)))
+    }
+
+    fn error(&self, action: &'static str, name: &str, cause: io::Error) -> Error {
+        Error { action, path: self.path.join(name), cause }
+    }
+}
