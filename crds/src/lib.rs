@@ -1,1 +1,39 @@
-//! The iorm.io API: types, defaults, validation and manifest reading.
+//! The `iorm.io/v1alpha1` API: types, defaults, validation and manifest reading.
+//!
+//! The types decode leniently, so that an object written by a later release still reads. Rules are checked in a
+//! second step ([`StorageTenantSpec::policy`], [`HardwareGeneration::hardware`]), and [`manifest::parse`] also
+//! refuses unknown fields. Watch these kinds through `kube::core::DeserializeGuard`: then an object that does not
+//! decode at all is one bad item, and not the end of the watch.
+
+mod binding;
+mod definition;
+mod hardware;
+pub mod manifest;
+mod policy;
+mod rules;
+mod selector;
+mod target;
+mod tenant;
+mod tenant_status;
+mod units;
+
+pub use binding::{VolumeBinding, VolumeBindingSpec, VolumeClass};
+pub use definition::{definitions, to_yaml};
+pub use hardware::{
+    Datasheet, Hardware, HardwareGeneration, HardwareGenerationSpec, HardwareGenerationStatus, LargeIo,
+};
+pub use policy::{
+    Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
+};
+pub use rules::{FieldError, Invalid};
+pub use selector::{LabelOperator, LabelRequirement, LabelSelector};
+pub use target::{
+    FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus, SourceKind, TargetTenant, TargetVolume, TenantReport,
+    VolumeMode, VolumeReport, VolumeSource,
+};
+pub use tenant::{Controller, Limits, Reservation, StorageTenant, StorageTenantSpec, VolumeSelector};
+pub use tenant_status::{Conflict, StorageTenantStatus, UnenforcedVolume, Usage, VolumeCounts, condition};
+pub use units::{Quantity, parse_bytes};
+
+/// The `apiVersion` of every kind here.
+pub const API_VERSION: &str = "iorm.io/v1alpha1";

@@ -1,0 +1,74 @@
+//! Label selectors, with Kubernetes' own syntax and meaning.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::rules::{Checker, cel};
+
+const VALUES: &str = "give values with In and NotIn, and none with Exists and DoesNotExist";
+
+/// Chooses objects by label. All its terms must hold, so an empty selector matches everything.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct LabelSelector {
+    /// Labels that must have exactly these values.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub match_labels: BTreeMap<String, String>,
+    /// Further terms, all of which must hold.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub match_expressions: Vec<LabelRequirement>,
+}
+
+/// One term of a selector.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = [
+    cel("(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)", VALUES)
+]))]
+pub struct LabelRequirement {
+    /// The label's key.
+    pub key: String,
+    /// How the label relates to the values.
+    pub operator: LabelOperator,
+    /// The values for In and NotIn.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub values: Vec<String>,
+}
+
+/// How a label relates to a list of values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum LabelOperator {
+    /// It has one of them.
+    In,
+    /// It is absent, or has none of them.
+    NotIn,
+    /// It is present.
+    Exists,
+    /// It is absent.
+    DoesNotExist,
+}
+
+impl LabelSelector {
+    /// Whether an object with these labels is chosen.
+    pub fn matches(&self, labels: &BTreeMap<String, String>) -> bool {
+        self.match_labels.iter().all(|(key, value)| labels.get(key) == Some(value))
+            && self.match_expressions.iter().all(|term| {
+                let value = labels.get(&term.key);
+                match term.operator {
+                    LabelOperator::In => value.is_some_and(|value| term.values.contains(value)),
+                    LabelOperator::NotIn => value.is_none_or(|value| !term.values.contains(value)),
+                    LabelOperator::Exists => value.is_some(),
+                    LabelOperator::DoesNotExist => value.is_none(),
+                }
+            })
+    }
+}
+
+pub(crate) fn check(checker: &mut Checker, field: &str, selector: Option<&LabelSelector>) {
+    for (index, term) in selector.iter().flat_map(|selector| &selector.match_expressions).enumerate() {
+        let takes_values = matches!(term.operator, LabelOperator::In | LabelOperator::NotIn);
+        checker.require(takes_values != term.values.is_empty(), &format!("{field}.matchExpressions[{index}]"), VALUES);
+    }
+}

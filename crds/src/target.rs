@@ -1,0 +1,201 @@
+//! NodeTarget: the operator writes its spec, and the node's agent its status.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::binding::VolumeClass;
+use crate::hardware::Hardware;
+use crate::policy::TenantPolicy;
+
+/// The [`NodeTargetSpec::format_version`] of this release. New optional fields do not change it.
+pub const FORMAT_VERSION: u32 = 1;
+
+/// What the node's agent must enforce. The operator undoes any edit.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "iorm.io", version = "v1alpha1", kind = "NodeTarget", shortname = "ntg", category = "iorm")]
+#[kube(status = "NodeTargetStatus", derive = "PartialEq")]
+#[kube(doc = "The operator's plan for the node of the same name, and that node's report.")]
+#[kube(printcolumn(name = "Hardware", type_ = "string", json_path = ".spec.hardware.name"))]
+#[kube(printcolumn(name = "Cgroup", type_ = "string", json_path = ".status.cgroupVersion"))]
+#[kube(printcolumn(name = "Agent", type_ = "string", json_path = ".status.agentVersion"))]
+#[kube(printcolumn(name = "Planned", type_ = "integer", json_path = ".metadata.generation"))]
+#[kube(printcolumn(name = "Applied", type_ = "integer", json_path = ".status.observedGeneration"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct NodeTargetSpec {
+    /// The version of this format. An agent that meets a later one keeps its last good plan.
+    pub format_version: u32,
+    /// The node's hardware. Absent if no HardwareGeneration selects the node.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hardware: Option<Hardware>,
+    /// The tenants that the node hosts, by name.
+    #[serde(default)]
+    pub tenants: Vec<TargetTenant>,
+}
+
+impl Default for NodeTargetSpec {
+    fn default() -> Self {
+        Self { format_version: FORMAT_VERSION, hardware: None, tenants: Vec::new() }
+    }
+}
+
+/// One tenant on one node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TargetTenant {
+    /// The StorageTenant's name.
+    pub name: String,
+    /// Its policy, with every default filled in.
+    pub policy: TenantPolicy,
+    /// The first generation of this NodeTarget that held this policy.
+    #[serde(default)]
+    pub policy_since: i64,
+    /// The whole limit as a part of this node's capacity. Absent on unknown hardware.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub utilization: Option<f64>,
+    /// All nodes that share the budget, sorted, this one included.
+    #[serde(default)]
+    pub hosts: Vec<String>,
+    /// Whether storage servers on this node may admit the tenant through the gate.
+    #[serde(default)]
+    pub gate: bool,
+    /// The tenant's volumes here, once for each pod that uses them.
+    #[serde(default)]
+    pub volumes: Vec<TargetVolume>,
+}
+
+/// One pod's use of one volume. Two entries differ in podUid, claim or persistentVolume.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TargetVolume {
+    /// The pod's namespace.
+    pub namespace: String,
+    /// The pod's name.
+    pub pod: String,
+    /// The UID by which kubelet knows the pod.
+    pub pod_uid: String,
+    /// The claim's name.
+    pub claim: String,
+    /// The PersistentVolume's name.
+    pub persistent_volume: String,
+    /// The PersistentVolume's storage class.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub storage_class: String,
+    /// Whether the pod gets a filesystem or a raw device.
+    #[serde(default)]
+    pub mode: VolumeMode,
+    /// What the volume's I/O is for.
+    #[serde(default)]
+    pub class: VolumeClass,
+    /// What provides the volume.
+    #[serde(default)]
+    pub source: VolumeSource,
+    /// When kubelet will have killed the pod. Set once the pod is deleted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kill_deadline: Option<Time>,
+    /// When the pod finished or left the API. The volume stays listed a while, so that its last I/O is billed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub departed_at: Option<Time>,
+}
+
+/// How a pod sees a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum VolumeMode {
+    /// As a mounted filesystem.
+    #[default]
+    Filesystem,
+    /// As a raw device.
+    Block,
+}
+
+/// What provides a volume.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct VolumeSource {
+    /// The kind of PersistentVolume.
+    #[serde(default)]
+    pub kind: SourceKind,
+    /// The CSI driver's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub driver: Option<String>,
+    /// The path on the host, for Local and HostPath.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+}
+
+/// The kind of a PersistentVolume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum SourceKind {
+    /// A CSI driver's.
+    Csi,
+    /// A `local` volume.
+    Local,
+    /// A `hostPath` volume.
+    HostPath,
+    /// An NFS export.
+    Nfs,
+    /// Any other, a later release's kinds included.
+    #[default]
+    #[serde(other)]
+    Other,
+}
+
+/// What the node's agent has put in force.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct NodeTargetStatus {
+    /// The generation of the spec that the agent has applied.
+    pub observed_generation: Option<i64>,
+    /// The node's health. True is the healthy state of each.
+    pub conditions: Vec<Condition>,
+    /// The agent's release.
+    pub agent_version: Option<String>,
+    /// v1 or v2. Absent if the agent has no usable I/O hierarchy.
+    pub cgroup_version: Option<String>,
+    /// One entry for each volume of the spec.
+    pub volumes: Vec<VolumeReport>,
+    /// Each tenant's coarse usage on this node.
+    pub tenants: Vec<TenantReport>,
+}
+
+/// Whether one volume is enforced.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct VolumeReport {
+    /// The StorageTenant's name.
+    pub tenant: String,
+    /// The pod's namespace.
+    pub namespace: String,
+    /// The pod's name.
+    pub pod: String,
+    /// The podUid of the spec's entry, which tells a pod from its successor of the same name.
+    pub pod_uid: String,
+    /// The claim's name.
+    pub claim: String,
+    /// Whether the kernel holds the volume to the budget.
+    pub enforced: bool,
+    /// Why not, as one CamelCase word.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// Why not, and the fix. On an enforced volume, what escapes the limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// The disk that carries the limit, as MAJOR:MINOR.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
+}
+
+/// One tenant's coarse usage on one node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct TenantReport {
+    /// The StorageTenant's name.
+    pub name: String,
+    /// Quanta a second.
+    pub iops: u64,
+    /// Bytes a second.
+    pub throughput: u64,
+    /// Whether I/O waits because of the budget.
+    pub throttled: bool,
+}

@@ -1,0 +1,226 @@
+//! StorageTenant. The doc comments of its fields are what `kubectl explain` prints.
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::policy::{
+    Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
+};
+use crate::rules::{BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, WEIGHT, bytes_cel, cel};
+use crate::selector::{self, LabelSelector};
+use crate::tenant_status::StorageTenantStatus;
+use crate::units::Quantity;
+
+const SOME_LIMIT: &str = "set iops, throughput or both";
+const SOME_NAMESPACE: &str = "set namespaces or namespaceSelector; `namespaceSelector: {}` takes every namespace";
+const RESERVATION: &str = "must not exceed spec.limits.iops; lower it or raise the limit";
+
+/// The budget, whose volumes it covers, and how it is enforced.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "iorm.io", version = "v1alpha1", kind = "StorageTenant", shortname = "stn", category = "iorm")]
+#[kube(status = "StorageTenantStatus", derive = "PartialEq")]
+#[kube(doc = "One disk I/O budget, shared by a tenant's volumes on all nodes.")]
+#[kube(printcolumn(name = "IOPS", type_ = "integer", json_path = ".spec.limits.iops"))]
+#[kube(printcolumn(name = "Throughput", type_ = "string", json_path = ".spec.limits.throughput"))]
+#[kube(printcolumn(name = "Mode", type_ = "string", json_path = ".spec.mode"))]
+#[kube(printcolumn(name = "Volumes", type_ = "integer", json_path = ".status.volumes.total"))]
+#[kube(printcolumn(name = "Enforced", type_ = "integer", json_path = ".status.volumes.enforced"))]
+#[kube(printcolumn(name = "Used-IOPS", type_ = "integer", json_path = ".status.usage.iops"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "!has(self.reservation) || !has(self.limits.iops) || self.reservation.iops <= self.limits.iops",
+        "message": RESERVATION,
+        "fieldPath": ".reservation.iops"
+    },
+    // Files need no selector, so this rule alone has no twin in Rust.
+    {
+        "rule": "has(self.selector) || has(self.storageNodeSelector)",
+        "message": "say whose volumes these are, such as `selector: {namespaces: [acme-prod]}`",
+        "fieldPath": ".selector",
+        "reason": "FieldValueRequired"
+    }
+]))]
+pub struct StorageTenantSpec {
+    /// The budget across the whole cluster. Set iops, throughput or both.
+    #[schemars(extend("x-kubernetes-validations" = [cel("has(self.iops) || has(self.throughput)", SOME_LIMIT)]))]
+    pub limits: Limits,
+    /// Whose volumes these are: those of the listed or matching namespaces, narrowed by storage class. A volume that
+    /// two tenants select goes to the older tenant. Required in a cluster, unless storageNodeSelector is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<VolumeSelector>,
+    /// A further ceiling on each volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub per_volume: Option<Limits>,
+    /// The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 10s.
+    #[serde(default = "default_burst")]
+    #[schemars(extend("x-kubernetes-validations" = [BURST.cel()]))]
+    pub burst: String,
+    /// How a mixed load is priced. Uniform: every quantum costs one, on any hardware. Datasheet: a small read costs
+    /// one, and writes and large requests cost what the node's datasheet says.
+    #[serde(default)]
+    pub pricing: Pricing,
+    /// How the budget follows the load. Adaptive: what other nodes leave unused is handed over at once. Feedback: it
+    /// moves in small steps, by the controller's settings. Static: each node has an equal slice.
+    #[serde(default)]
+    pub redistribution: Redistribution,
+    /// Settings of the Adaptive and Feedback controllers.
+    #[serde(default)]
+    pub controller: Controller,
+    /// What the tenant's nodes do when they cannot hear each other. Available: the majority takes the whole budget,
+    /// so the total can exceed the limit. Strict: each side keeps only its own nodes' slices.
+    #[serde(default)]
+    pub on_partition: OnPartition,
+    /// Enforce throttles. Observe measures and reports, and throttles nothing.
+    #[serde(default)]
+    pub mode: Mode,
+    /// What to do with a volume that is a folder on a filesystem shared with others. Skip reports it as unenforced.
+    /// Enforce throttles it, which can stall that filesystem's journal for everyone on it.
+    #[serde(default)]
+    pub shared_filesystems: SharedFilesystems,
+    /// What is kept for the tenant when tenants together ask for more than a node can do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reservation: Option<Reservation>,
+    /// The tenant's part of what is left of a contended node after reservations. From 1 to 10000.
+    #[serde(default = "default_weight")]
+    #[schemars(extend("x-kubernetes-validations" = [WEIGHT.cel()]))]
+    pub weight: i64,
+    /// Claims with these labels are served first, within the budget.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency_claims: Option<LabelSelector>,
+    /// Volumes of these storage classes hold mirror copies: their writes are counted and never charged. Use a
+    /// ResourceQuota to keep the tenant from making claims of these classes at will.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub mirror_storage_class_names: Vec<String>,
+    /// Nodes whose storage servers admit this tenant through the gate. Absent means none, and {} means every node.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage_node_selector: Option<LabelSelector>,
+}
+
+/// A pair of ceilings, as a manifest writes them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Limits {
+    /// Quanta a second. A quantum is one baseline block, 8 KiB by default, so a 64 KiB request costs 8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [IOPS.cel()]))]
+    pub iops: Option<i64>,
+    /// Bytes a second, such as 500Mi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [bytes_cel()]))]
+    pub throughput: Option<Quantity>,
+}
+
+/// Whose volumes a tenant covers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    cel("(has(self.namespaces) && size(self.namespaces) > 0) || has(self.namespaceSelector)", SOME_NAMESPACE)
+]))]
+pub struct VolumeSelector {
+    /// Namespaces by name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 4096))]
+    pub namespaces: Vec<String>,
+    /// Namespaces by label, in addition to those named. {} means every namespace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<LabelSelector>,
+    /// Only volumes of these storage classes, as the PersistentVolume states them. Absent or empty means all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub storage_class_names: Vec<String>,
+}
+
+/// The controller's settings, as a manifest writes them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Controller {
+    /// The weight of the newest sample in the moving average of usage. Above 0, at most 1.
+    #[schemars(extend("x-kubernetes-validations" = [FRACTION.cel()]))]
+    pub alpha: f64,
+    /// The part of the error that one step corrects. Above 0, at most 2.
+    #[schemars(extend("x-kubernetes-validations" = [GAIN.cel()]))]
+    pub gain: f64,
+    /// The largest step, as a fraction of the tenant's limit. Above 0, at most 1.
+    #[schemars(extend("x-kubernetes-validations" = [FRACTION.cel()]))]
+    pub slew: f64,
+    /// How long a node holds its share after its load stops. From 0s to 600s.
+    #[schemars(extend("x-kubernetes-validations" = [HOLD.cel()]))]
+    pub hold: String,
+}
+
+/// What is kept for a tenant on contended nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Reservation {
+    /// Quanta a second across the cluster. At most limits.iops.
+    #[schemars(extend("x-kubernetes-validations" = [IOPS.cel()]))]
+    pub iops: i64,
+}
+
+impl Default for Controller {
+    fn default() -> Self {
+        let ControllerPolicy { alpha, gain, slew, hold_millis } = ControllerPolicy::default();
+        Self { alpha, gain, slew, hold: seconds(hold_millis) }
+    }
+}
+
+fn default_burst() -> String {
+    seconds(TenantPolicy::default().burst_millis)
+}
+
+fn default_weight() -> i64 {
+    TenantPolicy::default().weight.into()
+}
+
+fn seconds(millis: u32) -> String {
+    format!("{}s", f64::from(millis) / 1000.0)
+}
+
+impl Limits {
+    fn check(&self, checker: &mut Checker, field: &str) -> Ceilings {
+        Ceilings {
+            iops: self.iops.map(|iops| checker.count(&format!("{field}.iops"), iops, &IOPS)),
+            throughput: self.throughput.as_ref().map(|bytes| checker.bytes(&format!("{field}.throughput"), bytes)),
+        }
+    }
+}
+
+impl StorageTenantSpec {
+    /// Checks every rule, and gives the policy in plain numbers.
+    pub fn policy(&self) -> Result<TenantPolicy, Invalid> {
+        let mut checker = Checker::default();
+        checker.require(self.limits != Limits::default(), "spec.limits", SOME_LIMIT);
+        let policy = TenantPolicy {
+            limits: self.limits.check(&mut checker, "spec.limits"),
+            per_volume: self.per_volume.as_ref().map(|it| it.check(&mut checker, "spec.perVolume")).unwrap_or_default(),
+            burst_millis: checker.millis("spec.burst", &self.burst, &BURST),
+            pricing: self.pricing,
+            redistribution: self.redistribution,
+            controller: ControllerPolicy {
+                alpha: checker.factor("spec.controller.alpha", self.controller.alpha, &FRACTION),
+                gain: checker.factor("spec.controller.gain", self.controller.gain, &GAIN),
+                slew: checker.factor("spec.controller.slew", self.controller.slew, &FRACTION),
+                hold_millis: checker.millis("spec.controller.hold", &self.controller.hold, &HOLD),
+            },
+            on_partition: self.on_partition,
+            mode: self.mode,
+            shared_filesystems: self.shared_filesystems,
+            reservation_iops: self.reservation.map(|kept| checker.count("spec.reservation.iops", kept.iops, &IOPS)),
+            weight: checker.count("spec.weight", self.weight, &WEIGHT).try_into().unwrap_or(u32::MAX),
+        };
+        if let (Some(kept), Some(limit @ 1..)) = (policy.reservation_iops, policy.limits.iops) {
+            checker.require(kept <= limit, "spec.reservation.iops", RESERVATION);
+        }
+        if let Some(volumes) = &self.selector {
+            let by_label = volumes.namespace_selector.as_ref();
+            checker.require(!volumes.namespaces.is_empty() || by_label.is_some(), "spec.selector", SOME_NAMESPACE);
+            selector::check(&mut checker, "spec.selector.namespaceSelector", by_label);
+        }
+        selector::check(&mut checker, "spec.latencyClaims", self.latency_claims.as_ref());
+        selector::check(&mut checker, "spec.storageNodeSelector", self.storage_node_selector.as_ref());
+        checker.finish(policy)
+    }
+}
