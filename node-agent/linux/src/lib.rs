@@ -2,5 +2,6 @@
 
 pub mod cgroup;
 mod number;
+pub mod scratch;
 
 pub use number::{DeviceNumber, ParseDeviceNumberError};
