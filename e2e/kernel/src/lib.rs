@@ -1,1 +1,68 @@
-//! Tests and benchmarks of real agents on real cgroups and devices.
+//! A rig of real agents, cgroups, loop devices and fio on one machine. It needs root.
+//!
+//! Agents are black boxes here: they get manifests and flags, and I/O is counted at the devices.
+
+mod agent;
+pub mod guest;
+mod load;
+mod network;
+mod recorder;
+mod rig;
+pub mod sharing;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub use agent::{Agent, Footprint};
+pub use load::{Load, WRITES};
+pub use network::{Namespace, Network};
+pub use recorder::{QUANTUM_BYTES, Recorder, Series, Trace};
+pub use rig::{Rig, Volume};
+
+/// Where one of the product's programs is: in `$IORM_BIN_DIR`, or else in `target/release`.
+pub fn program(name: &str) -> PathBuf {
+    let release = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/release");
+    let path = std::env::var_os("IORM_BIN_DIR").map_or_else(release, PathBuf::from).join(name);
+    std::path::absolute(&path).unwrap_or(path)
+}
+
+/// Runs a command to its end and returns its output. A failure's error holds what it printed.
+pub fn run(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot start {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}: {}", output.status, String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// Waits until `check` says yes, for up to 30 s. Its errors count as no.
+pub fn wait_for(what: &str, mut check: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    loop {
+        match check() {
+            Ok(true) => return Ok(()),
+            _ if start.elapsed() < Duration::from_secs(30) => sleep(Duration::from_millis(40)),
+            Ok(false) => bail!("timed out waiting for {what}"),
+            Err(error) => return Err(error.context(format!("timed out waiting for {what}"))),
+        }
+    }
+}
+
+/// Sleeps.
+pub fn pause(seconds: f64) {
+    sleep(Duration::from_secs_f64(seconds.max(0.0)));
+}
+
+/// Fails unless `measured` is within a fraction `tolerance` of `expected`.
+pub fn near(what: &str, measured: f64, expected: f64, tolerance: f64) -> Result<()> {
+    between(what, measured, expected * (1.0 - tolerance), expected * (1.0 + tolerance))
+}
+
+/// Fails unless `measured` is from `low` to `high`.
+pub fn between(what: &str, measured: f64, low: f64, high: f64) -> Result<()> {
+    println!("{what}: {measured:.2}");
+    ensure!((low..=high).contains(&measured), "{what}: measured {measured:.2}, expected {low:.2} to {high:.2}");
+    Ok(())
+}
