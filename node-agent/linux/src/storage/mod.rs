@@ -1,0 +1,132 @@
+//! From a path to the disk that can carry its limit.
+
+mod btrfs;
+mod sysfs;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use self::walk::Found;
+use crate::DeviceNumber;
+use crate::mountinfo::{Mount, MountTable};
+
+/// A whole disk. Limits and counters exist for these only, never for partitions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Disk {
+    /// Its number.
+    pub number: DeviceNumber,
+    /// The kernel's name for it, such as `sda` or `dm-3`.
+    pub name: String,
+    /// Differs between two disks that have had the same number. Kernels before 5.15 have none.
+    pub sequence: Option<u64>,
+}
+
+/// What a path is stored on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Storage {
+    /// The disk that carries the limit.
+    pub disk: Disk,
+    /// The device that holds the data: the disk, or one of its partitions.
+    pub device: DeviceNumber,
+    /// The path within the filesystem; absent for a raw block device.
+    pub folder: Option<PathBuf>,
+    /// Whether the host or other volumes may use the same filesystem, and so the same journal.
+    pub shared: bool,
+}
+
+/// Why a path has no disk that can carry a limit.
+#[derive(Debug, thiserror::Error)]
+pub enum StorageError {
+    /// The path does not exist yet.
+    #[error("{0:?} does not exist")]
+    Missing(PathBuf),
+    /// A device node or a mount names a disk that the kernel does not have.
+    #[error("no disk is attached as device {0}")]
+    Detached(DeviceNumber),
+    /// The path is a regular file, a character device or the like.
+    #[error("{0:?} is neither a block device nor a directory")]
+    WrongType(PathBuf),
+    /// The filesystem is remote, in memory or in user space, or it does its I/O in threads of its own.
+    #[error("the filesystem is of type {0:?}, whose I/O the kernel cannot limit by cgroup")]
+    NoBlockDevice(String),
+    /// The filesystem spans disks, or several devices are stacked on this one.
+    #[error("the data is spread over several devices ({})", .0.join(", "))]
+    SeveralDevices(Vec<String>),
+    /// A system call failed.
+    #[error("cannot read {0:?}: {1}")]
+    Io(PathBuf, io::Error),
+}
+
+/// Resolves paths against one mount table and sysfs. It needs neither `/dev` nor a capability.
+#[derive(Debug)]
+pub struct Resolver {
+    mounts: MountTable,
+    sys: PathBuf,
+    host_filesystems: Vec<DeviceNumber>,
+}
+
+impl Resolver {
+    /// `sys` is where sysfs is mounted. The filesystems that hold `host_paths` always count as shared.
+    pub fn new(mounts: MountTable, sys: &Path, host_paths: &[&Path]) -> Self {
+        let host_filesystems = host_paths.iter().filter_map(|path| Some(mounts.containing(path)?.device)).collect();
+        Self { mounts, sys: sys.to_owned(), host_filesystems }
+    }
+
+    /// The mount table in use.
+    pub fn mounts(&self) -> &MountTable {
+        &self.mounts
+    }
+
+    /// Resolves a block device or a directory. It makes no call on a network or FUSE filesystem, where a dead server
+    /// would block it for ever.
+    pub fn resolve(&self, path: &Path) -> Result<Storage, StorageError> {
+        match walk::walk(&self.mounts, path)? {
+            Found::Device(device) => self.raw(device),
+            Found::Directory(mount, below) => self.filesystem(mount, &below),
+        }
+    }
+
+    /// Resolves the directory that `mount` shows.
+    pub fn resolve_mount(&self, mount: &Mount) -> Result<Storage, StorageError> {
+        self.filesystem(mount, Path::new(""))
+    }
+
+    /// Moves from a raw device to the one at the top of the dm or md devices that are built on it.
+    pub fn top_of_stack(&self, storage: Storage) -> Result<Storage, StorageError> {
+        if storage.folder.is_some() {
+            return Ok(storage);
+        }
+        match sysfs::top_holder(&self.sys, storage.device)? {
+            top if top == storage.device => Ok(storage),
+            top => self.raw(top),
+        }
+    }
+
+    /// Whether the number of `disk` still means that disk.
+    pub fn is_attached(&self, disk: &Disk) -> bool {
+        sysfs::whole_disk(&self.sys, disk.number).is_ok_and(|now| now == *disk)
+    }
+
+    fn raw(&self, device: DeviceNumber) -> Result<Storage, StorageError> {
+        Ok(Storage { disk: sysfs::whole_disk(&self.sys, device)?, device, folder: None, shared: false })
+    }
+
+    fn filesystem(&self, mount: &Mount, below: &Path) -> Result<Storage, StorageError> {
+        let device = match mount.fs_type.as_str() {
+            "btrfs" => btrfs::device(&self.sys, mount)?,
+            _ if is_on_block_device(mount) => mount.device,
+            other => return Err(StorageError::NoBlockDevice(other.to_owned())),
+        };
+        let folder: PathBuf = mount.root.components().chain(below.components()).collect();
+        let shared = folder != Path::new("/") || self.host_filesystems.contains(&mount.device);
+        Ok(Storage { disk: sysfs::whole_disk(&self.sys, device)?, device, folder: Some(folder), shared })
+    }
+}
+
+/// `fuseblk` has a device, but its server does the I/O, in a cgroup of its own. `bcachefs` names only its first.
+fn is_on_block_device(mount: &Mount) -> bool {
+    mount.device.major != 0 && !mount.fs_type.starts_with("fuse") && mount.fs_type != "bcachefs"
+}
