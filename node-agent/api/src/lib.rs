@@ -1,9 +1,9 @@
 //! The agent's gRPC API and status document.
 
-mod connect;
+mod socket;
 pub mod status;
 
-pub use connect::{connect, connect_lazy};
+pub use socket::{connect, connect_lazy, listen};
 
 /// The messages, clients and servers of the package `iorm.agent.v1`.
 #[allow(missing_docs, clippy::all, clippy::pedantic)]
