@@ -1,0 +1,100 @@
+//! From the catalog to one node's assignment.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+
+use iorm_crds::{SharedFilesystems, VolumeBindingSpec};
+use iorm_linux::storage::{Storage, StorageError};
+
+use super::catalog::{Catalog, Entry};
+use crate::assignment::{Assignment, Placement, TenantAssignment, Unenforced, VolumeAssignment};
+use crate::sources::machine::Machine;
+use crate::sources::place::{self, reason};
+
+/// The result of one look at the machine.
+pub struct Survey {
+    pub assignment: Assignment,
+    /// The directories in which a missing device, folder or cgroup would appear.
+    pub awaited: BTreeSet<PathBuf>,
+}
+
+pub fn survey(catalog: &Catalog, node: &str, machine: &Machine) -> Survey {
+    let mut bindings: HashMap<&str, Vec<_>> = HashMap::new();
+    for (entry, binding) in catalog.bindings() {
+        bindings.entry(&binding.tenant).or_default().push((entry, binding));
+    }
+    let mut surveyor = Surveyor { machine, storage: HashMap::new(), awaited: BTreeSet::new(), problems: Vec::new() };
+    let mut tenants = BTreeMap::new();
+    for (name, policy, gate) in catalog.tenants() {
+        let bindings = bindings.remove(name).unwrap_or_default();
+        let here = bindings.iter().filter(|(_, binding)| binding.node == node);
+        let volumes: Vec<_> =
+            here.map(|(entry, binding)| surveyor.volume(entry, binding, policy.shared_filesystems)).collect();
+        if gate || !volumes.is_empty() {
+            let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
+            let hosts = hosts.into_iter().map(str::to_owned).collect();
+            tenants.insert(name.to_owned(), TenantAssignment { policy: policy.clone(), hosts, gate, volumes });
+        }
+    }
+    Survey {
+        assignment: Assignment { hardware: None, tenants, problems: surveyor.problems },
+        awaited: surveyor.awaited,
+    }
+}
+
+struct Surveyor<'a> {
+    machine: &'a Machine,
+    /// Many bindings can name one path.
+    storage: HashMap<&'a str, Result<Storage, Unenforced>>,
+    awaited: BTreeSet<PathBuf>,
+    problems: Vec<String>,
+}
+
+impl<'a> Surveyor<'a> {
+    fn volume(
+        &mut self,
+        entry: &Entry,
+        binding: &'a VolumeBindingSpec,
+        sharing: SharedFilesystems,
+    ) -> VolumeAssignment {
+        let storage = self.storage(&binding.path);
+        let volume = match &storage {
+            Ok(Storage { device, folder, .. }) => {
+                format!("{device}{}", folder.as_deref().unwrap_or(Path::new("/")).display())
+            }
+            Err(_) => binding.path.clone(),
+        };
+        let placement = storage
+            .and_then(|storage| place::check_sharing(&storage, sharing).map(|()| storage))
+            .map_err(|why| ("spec.path", why))
+            .and_then(|storage| self.place(&binding.cgroup, &storage).map_err(|why| ("spec.cgroup", why)))
+            .map_err(|(field, why)| Unenforced::because(why.reason, entry.fault(field, &why.message)));
+        // These may be typing errors. The other reasons are facts about the storage.
+        if let Err(Unenforced { reason: reason::DEVICE_NOT_FOUND | reason::CGROUP_NOT_FOUND, message }) = &placement {
+            self.problems.push(message.clone());
+        }
+        VolumeAssignment { name: entry.name.clone(), volume, pod: None, class: binding.class, killed: false, placement }
+    }
+
+    fn storage(&mut self, path: &'a str) -> Result<Storage, Unenforced> {
+        let resolver = &self.machine.resolver;
+        let resolve = || {
+            resolver.resolve(Path::new(path)).and_then(|storage| resolver.top_of_stack(storage)).map_err(|error| {
+                if let StorageError::Missing(missing) = &error {
+                    self.awaited.extend(missing.parent().map(Path::to_owned));
+                }
+                error.into()
+            })
+        };
+        self.storage.entry(path).or_insert_with(resolve).clone()
+    }
+
+    fn place(&mut self, cgroup: &str, storage: &Storage) -> Result<Placement, Unenforced> {
+        let hierarchy = place::usable(self.machine.hierarchy.as_ref())?;
+        // One spelling for each cgroup, since the governor merges volumes by it.
+        let cgroup: String = cgroup.split('/').filter(|part| !part.is_empty()).flat_map(|part| ["/", part]).collect();
+        place::place(hierarchy, &cgroup, storage).inspect_err(|_| {
+            self.awaited.extend(hierarchy.path(&cgroup).ancestors().skip(1).find(|it| it.is_dir()).map(Path::to_owned));
+        })
+    }
+}

@@ -1,0 +1,159 @@
+//! The objects in force: what the files say now, and the last good version of whatever they say wrongly.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use iorm_crds::manifest::{Manifest, ManifestError, Parsed};
+use iorm_crds::{Hardware, TenantPolicy, VolumeBindingSpec};
+use serde::{Deserialize, Serialize};
+
+const TENANT: &str = "StorageTenant";
+const GENERATION: &str = "HardwareGeneration";
+const BINDING: &str = "VolumeBinding";
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind")]
+enum Object {
+    StorageTenant { policy: TenantPolicy, gate: bool },
+    HardwareGeneration(Hardware),
+    VolumeBinding(VolumeBindingSpec),
+}
+
+/// One valid object, and where it came from.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    file: Arc<str>,
+    pub name: String,
+    object: Object,
+}
+
+impl Entry {
+    fn key(&self) -> (&'static str, &str) {
+        let kind = match self.object {
+            Object::StorageTenant { .. } => TENANT,
+            Object::HardwareGeneration(_) => GENERATION,
+            Object::VolumeBinding(_) => BINDING,
+        };
+        (kind, &self.name)
+    }
+
+    /// Words a fault in one of this object's fields.
+    pub fn fault(&self, field: &str, message: &str) -> String {
+        let (kind, name) = self.key();
+        let (file, field) = (self.file.to_string(), Some(format!("{kind} {name}: {field}")));
+        ManifestError { file, field, message: message.to_owned(), ..ManifestError::default() }.to_string()
+    }
+}
+
+/// What one file holds.
+pub struct Contents {
+    file: Arc<str>,
+    entries: Vec<Arc<Entry>>,
+    errors: Vec<ManifestError>,
+}
+
+impl Contents {
+    pub fn new(path: &Path, parsed: &Parsed) -> Self {
+        let file: Arc<str> = path.to_string_lossy().into();
+        let entry = |manifest: &Manifest| {
+            // The parser has checked that these succeed.
+            let object = match manifest {
+                Manifest::StorageTenant(tenant) => Object::StorageTenant {
+                    policy: tenant.spec.policy().ok()?,
+                    gate: tenant.spec.storage_node_selector.is_some(),
+                },
+                Manifest::HardwareGeneration(generation) => Object::HardwareGeneration(generation.hardware().ok()?),
+                Manifest::VolumeBinding(binding) => Object::VolumeBinding(binding.spec.clone()),
+            };
+            Some(Arc::new(Entry { file: Arc::clone(&file), name: manifest.name().to_owned(), object }))
+        };
+        Self { entries: parsed.manifests.iter().filter_map(entry).collect(), errors: parsed.errors.clone(), file }
+    }
+}
+
+/// Entries, sorted by kind and name.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Catalog(Vec<Arc<Entry>>);
+
+/// What is wrong with a set of files.
+#[derive(Debug, Default)]
+pub struct Faults {
+    /// Bad documents, and names that are defined twice.
+    pub invalid: Vec<String>,
+    /// Bindings whose tenant is defined nowhere.
+    pub orphans: Vec<String>,
+}
+
+impl Catalog {
+    /// The catalog that follows this one, once the folder holds `files`.
+    pub fn successor(&self, files: &[&Contents]) -> (Self, Faults) {
+        let mut faults = Faults::default();
+        let mut next: BTreeMap<_, &Arc<Entry>> = BTreeMap::new();
+        faults.invalid.extend(files.iter().flat_map(|file| &file.errors).map(ToString::to_string));
+
+        // Of two definitions, the one in the file that had it before stays: a stray copy changes nothing.
+        let mut entries: Vec<_> = files.iter().flat_map(|file| &file.entries).collect();
+        entries.sort_by_cached_key(|entry| self.get(entry.key()).is_none_or(|old| old.file != entry.file));
+        for entry in entries {
+            let first = *next.entry(entry.key()).or_insert(entry);
+            if !Arc::ptr_eq(first, entry) {
+                let message = format!("is already defined in {}; rename or remove one", first.file);
+                faults.invalid.push(entry.fault("metadata.name", &message));
+            }
+        }
+
+        // A bad file may be cut short, so what it no longer mentions is not taken as deleted.
+        let bad_files: BTreeSet<_> =
+            files.iter().filter(|file| !file.errors.is_empty()).map(|file| &file.file).collect();
+        let errors = files.iter().flat_map(|file| &file.errors);
+        let bad_objects: BTreeSet<_> =
+            errors.filter_map(|error| error.kind.as_deref().zip(error.name.as_deref())).collect();
+        for old in self.0.iter().filter(|old| bad_files.contains(&old.file) || bad_objects.contains(&old.key())) {
+            next.entry(old.key()).or_insert(old);
+        }
+
+        let is_orphan = |entry: &Entry| match &entry.object {
+            Object::VolumeBinding(binding) => !next.contains_key(&(TENANT, binding.tenant.as_str())),
+            _ => false,
+        };
+        let mut kept = Vec::with_capacity(next.len());
+        for &entry in next.values() {
+            match &entry.object {
+                Object::VolumeBinding(VolumeBindingSpec { tenant, .. }) if is_orphan(entry) => {
+                    let message = format!("no valid StorageTenant is named {tenant:?}; add one, or mend the name");
+                    faults.orphans.push(entry.fault("spec.tenant", &message));
+                    kept.extend(self.get(entry.key()).filter(|old| !is_orphan(old)).cloned());
+                }
+                _ => kept.push(Arc::clone(entry)),
+            }
+        }
+        (Self(kept), faults)
+    }
+
+    /// Each tenant's name and policy, and whether it may come through the gate.
+    pub fn tenants(&self) -> impl Iterator<Item = (&str, &TenantPolicy, bool)> {
+        self.0.iter().filter_map(|entry| match &entry.object {
+            Object::StorageTenant { policy, gate } => Some((entry.name.as_str(), policy, *gate)),
+            _ => None,
+        })
+    }
+
+    pub fn bindings(&self) -> impl Iterator<Item = (&Entry, &VolumeBindingSpec)> {
+        self.0.iter().filter_map(|entry| match &entry.object {
+            Object::VolumeBinding(binding) => Some((&**entry, binding)),
+            _ => None,
+        })
+    }
+
+    pub fn hardware(&self, name: &str) -> Option<&Hardware> {
+        match &self.get((GENERATION, name))?.object {
+            Object::HardwareGeneration(hardware) => Some(hardware),
+            _ => None,
+        }
+    }
+
+    fn get(&self, key: (&str, &str)) -> Option<&Arc<Entry>> {
+        self.0.binary_search_by(|entry| entry.key().cmp(&key)).ok().map(|index| &self.0[index])
+    }
+}

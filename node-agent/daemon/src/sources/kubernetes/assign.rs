@@ -1,0 +1,165 @@
+//! From a NodeTarget to an assignment: each pod's cgroup and each volume's disk.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use iorm_crds::{NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeReport};
+use iorm_linux::pods::find_pod_cgroups;
+use iorm_linux::storage::Storage;
+use k8s_openapi::jiff::Timestamp;
+
+use super::kubelet::{Kubelet, Usage};
+use crate::assignment::{Assignment, Placement, PodClaim, TenantAssignment, Unenforced, VolumeAssignment};
+use crate::sources::machine::Machine;
+use crate::sources::place::{self, reason};
+
+/// Kubelet gives every container this long after its deadline.
+const KILL_MARGIN: Duration = Duration::from_secs(2);
+
+/// What has become of one entry of the NodeTarget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Placed,
+    /// The volume is there, and the pod's cgroup is not ready. No event will tell when it is.
+    AwaitingCgroup,
+    Unenforced,
+}
+
+/// The result of one look at the machine.
+#[derive(Default)]
+pub struct Survey {
+    pub assignment: Assignment,
+    pub outcomes: HashMap<Usage, Outcome>,
+    /// For each entry, its report as far as the NodeTarget knows it, and its name in the assignment. A volume whose
+    /// pod has ended has no name there.
+    pub entries: Vec<(VolumeReport, Option<String>)>,
+    /// How long until the next pod counts as killed.
+    pub next_kill: Option<Duration>,
+}
+
+/// Remembers what it has found, since a pod's last I/O comes after its volume has left the mount table.
+pub struct Surveyor {
+    pub kubelet_dir: PathBuf,
+    /// By pod UID.
+    cgroups: BTreeMap<String, String>,
+    /// Volumes that have been placed.
+    placed: HashMap<Usage, Storage>,
+}
+
+impl Surveyor {
+    pub fn new(kubelet_dir: PathBuf) -> Self {
+        Self { kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
+    }
+
+    pub fn survey(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Survey {
+        let kubelet = Kubelet::new(&self.kubelet_dir, &machine.resolver);
+        let mut found = Vec::new();
+        for tenant in &spec.tenants {
+            let storage = |volume| self.storage(volume, tenant.policy.shared_filesystems, &kubelet, machine);
+            found.extend(tenant.volumes.iter().map(|volume| (tenant, volume, storage(volume))));
+        }
+        // The pod that is still running keeps the plain name, if a departed one had the same.
+        found.sort_by_key(|(_, volume, _)| volume.departed_at.is_some());
+        let mounted = found.iter().filter(|(_, _, storage)| storage.is_ok());
+        self.find_cgroups(mounted.map(|(_, volume, _)| volume.pod_uid.as_str()).collect(), machine);
+
+        let mut survey = Survey::default();
+        survey.assignment.hardware.clone_from(&spec.hardware);
+        for tenant in &spec.tenants {
+            let (policy, hosts) = (tenant.policy.clone(), tenant.hosts.clone());
+            let assigned = TenantAssignment { policy, hosts, gate: tenant.gate, volumes: Vec::new() };
+            survey.assignment.tenants.insert(tenant.name.clone(), assigned);
+        }
+        let mut names = HashSet::new();
+        for (tenant, volume, storage) in found {
+            let usage = Usage::of(volume);
+            let placement = storage.and_then(|storage| self.place(&usage, storage, machine));
+            let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
+            survey.next_kill = survey.next_kill.into_iter().chain(until_killed.flatten()).min();
+            let killed = until_killed == Some(None);
+
+            let reason = placement.as_ref().err().map(|why| why.reason);
+            let ended = matches!(reason, Some(reason::NOT_MOUNTED | reason::CGROUP_NOT_FOUND))
+                && (killed || volume.departed_at.is_some() || self.placed.contains_key(&usage));
+            let outcome = match reason {
+                None => Outcome::Placed,
+                Some(reason::CGROUP_NOT_FOUND | reason::NO_IO_CONTROLLER) if !ended && machine.hierarchy.is_some() => {
+                    Outcome::AwaitingCgroup
+                }
+                Some(_) => Outcome::Unenforced,
+            };
+            survey.outcomes.insert(usage, outcome);
+
+            let name = (!ended).then(|| unique_name(volume, &mut names));
+            if let (Some(name), Some(assigned)) = (&name, survey.assignment.tenants.get_mut(&tenant.name)) {
+                assigned.volumes.push(assigned_volume(name, volume, killed, placement));
+            }
+            survey.entries.push((blank_report(&tenant.name, volume), name));
+        }
+        self.placed.retain(|usage, _| survey.outcomes.contains_key(usage));
+        survey
+    }
+
+    fn storage(
+        &self,
+        volume: &TargetVolume,
+        sharing: SharedFilesystems,
+        kubelet: &Kubelet<'_>,
+        machine: &Machine,
+    ) -> Result<Storage, Unenforced> {
+        let storage = kubelet.storage(volume, sharing).or_else(|why| {
+            let before = self.placed.get(&Usage::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
+            before.filter(|storage| machine.resolver.is_attached(&storage.disk)).cloned().ok_or(why)
+        })?;
+        place::check_sharing(&storage, sharing).map(|()| storage)
+    }
+
+    fn find_cgroups(&mut self, mut uids: BTreeSet<&str>, machine: &Machine) {
+        let Some(hierarchy) = &machine.hierarchy else { return };
+        self.cgroups.retain(|uid, cgroup| hierarchy.path(cgroup).is_dir() && uids.remove(uid.as_str()));
+        self.cgroups.extend(find_pod_cgroups(hierarchy.root(), &uids));
+    }
+
+    fn place(&mut self, usage: &Usage, storage: Storage, machine: &Machine) -> Result<Placement, Unenforced> {
+        let hierarchy = place::usable(machine.hierarchy.as_ref())?;
+        let cgroup = self.cgroups.get(&usage.pod_uid).ok_or_else(|| {
+            let message = format!(
+                "the pod has no cgroup under {:?}; if it is running, mount the host's /sys/fs/cgroup there, and leave \
+                 kubelet's cgroupsPerQOS on",
+                hierarchy.root()
+            );
+            Unenforced::because(reason::CGROUP_NOT_FOUND, message)
+        })?;
+        let placement = place::place(hierarchy, cgroup, &storage)?;
+        self.placed.insert(usage.clone(), storage);
+        Ok(placement)
+    }
+}
+
+/// The time left until a pod with this deadline counts as killed; none if it does.
+fn until(deadline: Timestamp, now: Timestamp) -> Option<Duration> {
+    let moment = deadline.checked_add(KILL_MARGIN).unwrap_or(Timestamp::MAX);
+    Duration::try_from(moment.duration_since(now)).ok()
+}
+
+fn unique_name(volume: &TargetVolume, taken: &mut HashSet<String>) -> String {
+    let plain = format!("{}/{}/{}", volume.namespace, volume.pod, volume.claim);
+    if taken.insert(plain.clone()) { plain } else { format!("{plain}/{}/{}", volume.pod_uid, volume.persistent_volume) }
+}
+
+fn assigned_volume(
+    name: &str,
+    volume: &TargetVolume,
+    killed: bool,
+    placement: Result<Placement, Unenforced>,
+) -> VolumeAssignment {
+    let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
+    let pod = Some(PodClaim { namespace, pod, claim });
+    VolumeAssignment { name: name.to_owned(), volume: persistent_volume, pod, class, killed, placement }
+}
+
+fn blank_report(tenant: &str, volume: &TargetVolume) -> VolumeReport {
+    let TargetVolume { namespace, pod, pod_uid, claim, .. } = volume.clone();
+    VolumeReport { tenant: tenant.to_owned(), namespace, pod, pod_uid, claim, ..VolumeReport::default() }
+}

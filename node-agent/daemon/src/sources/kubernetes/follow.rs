@@ -1,0 +1,88 @@
+//! Watches this node's NodeTarget.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use iorm_crds::{FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus};
+use kube::Api;
+use kube::core::DeserializeGuard;
+use kube::runtime::watcher::{self, Event};
+use tokio::sync::watch;
+
+use crate::sources::mailbox::Sender;
+
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(4);
+/// A connection that has died in silence is noticed a little after this.
+const WATCH_SECONDS: u32 = 60;
+
+/// One version of one NodeTarget.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Revision {
+    pub uid: Option<String>,
+    pub generation: Option<i64>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum News {
+    Plan(Revision, NodeTargetSpec),
+    /// The API server says that this node has no NodeTarget.
+    Absent,
+    /// There is a NodeTarget, but this release cannot read it.
+    Unreadable(String),
+    Unreachable(String),
+}
+
+/// Runs for ever. `stored` follows the status that the API server holds.
+pub async fn follow(
+    api: Api<DeserializeGuard<NodeTarget>>,
+    node: String,
+    news: Sender<News>,
+    stored: watch::Sender<NodeTargetStatus>,
+) {
+    let config = watcher::Config::default().fields(&format!("metadata.name={node}")).timeout(WATCH_SECONDS);
+    let mut retry = FIRST_RETRY;
+    loop {
+        // Each failure starts again from a list, whose answer also tells that the server is back.
+        let mut events = watcher::watcher(api.clone(), config.clone()).boxed();
+        let mut listed = false;
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(Event::Init) => listed = false,
+                Ok(Event::InitApply(target) | Event::Apply(target)) => {
+                    listed = true;
+                    let status = target.0.as_ref().ok().and_then(|target| target.status.clone());
+                    stored.send_replace(status.unwrap_or_default());
+                    news.send(read(target));
+                }
+                Ok(Event::InitDone) if listed => {}
+                Ok(Event::InitDone | Event::Delete(_)) => news.send(News::Absent),
+                // Routine: the server no longer has the version at which the watch left off.
+                Err(watcher::Error::WatchError(status)) if status.code == 410 => break,
+                Err(error) => {
+                    news.send(News::Unreachable(format!("cannot watch the NodeTarget {node}: {error}")));
+                    break;
+                }
+            }
+            if listed {
+                retry = FIRST_RETRY;
+            }
+        }
+        // Spread out, so that a thousand agents do not return at once.
+        tokio::time::sleep(retry.mul_f64(rand::random_range(0.5..1.0))).await;
+        retry = LAST_RETRY.min(retry * 2);
+    }
+}
+
+pub(super) fn read(target: DeserializeGuard<NodeTarget>) -> News {
+    match target.0 {
+        Ok(NodeTarget { metadata, spec, .. }) if spec.format_version == FORMAT_VERSION => {
+            News::Plan(Revision { uid: metadata.uid, generation: metadata.generation }, spec)
+        }
+        Ok(target) => News::Unreadable(format!(
+            "the NodeTarget has formatVersion {}, and this agent reads {FORMAT_VERSION}; upgrade the agent",
+            target.spec.format_version
+        )),
+        Err(invalid) => News::Unreadable(format!("cannot read the NodeTarget: {:?}; upgrade the agent", invalid.error)),
+    }
+}

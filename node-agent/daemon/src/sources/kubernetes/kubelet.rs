@@ -1,0 +1,133 @@
+//! Where kubelet puts a pod's volumes.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+use iorm_crds::{SharedFilesystems, SourceKind, TargetVolume, VolumeMode};
+use iorm_linux::mountinfo::Mount;
+use iorm_linux::storage::{Resolver, Storage, StorageError};
+
+use crate::assignment::Unenforced;
+use crate::sources::place::{self, reason};
+
+const CSI: &str = "kubernetes.io~csi";
+
+/// One pod's use of one PersistentVolume.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Usage {
+    pub pod_uid: String,
+    pub volume: String,
+}
+
+impl Usage {
+    pub fn of(volume: &TargetVolume) -> Self {
+        Self { pod_uid: volume.pod_uid.clone(), volume: volume.persistent_volume.clone() }
+    }
+
+    /// Reads a CSI target path. Only its end counts: the driver may know kubelet's folder by another name.
+    pub fn of_target(path: &Path) -> Option<Self> {
+        match components(path)?[..] {
+            [.., "pods", pod_uid, "volumes", _, volume, "mount"]
+            | [.., "volumeDevices", "publish", volume, pod_uid] => {
+                Some(Self { pod_uid: pod_uid.to_owned(), volume: volume.to_owned() })
+            }
+            _ => None,
+        }
+    }
+}
+
+fn components(path: &Path) -> Option<Vec<&str>> {
+    path.iter().map(|part| part.to_str()).collect()
+}
+
+/// How long ago kubelet first heard of a pod.
+pub fn pod_age(kubelet_dir: &Path, pod_uid: &str) -> Option<Duration> {
+    let metadata = kubelet_dir.join("pods").join(pod_uid).metadata().ok()?;
+    metadata.created().or_else(|_| metadata.modified()).ok()?.elapsed().ok()
+}
+
+/// Kubelet's folder at one moment.
+pub struct Kubelet<'a> {
+    dir: &'a Path,
+    resolver: &'a Resolver,
+    /// By pod UID, plugin and volume.
+    mounts: HashMap<(&'a str, &'a str, &'a str), &'a Mount>,
+}
+
+impl<'a> Kubelet<'a> {
+    pub fn new(dir: &'a Path, resolver: &'a Resolver) -> Self {
+        let volume_at = |point: &'a Path| match components(point.strip_prefix(dir).ok()?)?[..] {
+            ["pods", pod_uid, "volumes", CSI, volume, "mount"] => Some((pod_uid, CSI, volume)),
+            ["pods", pod_uid, "volumes", plugin, volume] if plugin != CSI => Some((pod_uid, plugin, volume)),
+            _ => None,
+        };
+        let table = resolver.mounts();
+        let mounts = table.points().filter_map(|point| Some((volume_at(point)?, table.at(point)?))).collect();
+        Self { dir, resolver, mounts }
+    }
+
+    /// What a volume is stored on. A mounted filesystem is never touched.
+    pub fn storage(&self, volume: &TargetVolume, sharing: SharedFilesystems) -> Result<Storage, Unenforced> {
+        match (volume.source.kind, volume.mode) {
+            (SourceKind::Nfs, _) => Err(StorageError::NoBlockDevice("nfs".to_owned()).into()),
+            (SourceKind::HostPath, _) => self.host_path(volume.source.path.as_deref().unwrap_or_default(), sharing),
+            (_, VolumeMode::Block) => self.raw_block(volume),
+            (_, VolumeMode::Filesystem) => self.filesystem(volume),
+        }
+    }
+
+    /// The plugin has to match: a pod can name an `emptyDir` after its PersistentVolume, to pass as its mount.
+    fn filesystem(&self, volume: &TargetVolume) -> Result<Storage, Unenforced> {
+        let plugins: &[&str] = match volume.source.kind {
+            SourceKind::Csi => &[CSI],
+            SourceKind::Local => &["kubernetes.io~local-volume"],
+            // Kubelet hands the in-tree volumes of the clouds to their CSI drivers.
+            _ => &[CSI, "kubernetes.io~iscsi", "kubernetes.io~fc"],
+        };
+        let mount = |plugin| self.mounts.get(&(volume.pod_uid.as_str(), plugin, volume.persistent_volume.as_str()));
+        Ok(self.resolver.resolve_mount(plugins.iter().copied().find_map(mount).ok_or_else(|| self.not_mounted())?)?)
+    }
+
+    /// The link in the pod's folder leads into the host's `/dev`, but these are device nodes themselves.
+    fn raw_block(&self, volume: &TargetVolume) -> Result<Storage, Unenforced> {
+        let TargetVolume { pod_uid, persistent_volume: name, .. } = volume;
+        let nodes = match volume.source.kind {
+            SourceKind::Csi => vec![
+                format!("plugins/kubernetes.io/csi/volumeDevices/publish/{name}/{pod_uid}"),
+                format!("plugins/kubernetes.io/csi/volumeDevices/{name}/dev/{pod_uid}"),
+            ],
+            SourceKind::Local => vec![format!("plugins/kubernetes.io~local-volume/volumeDevices/{name}/{pod_uid}")],
+            _ => {
+                let message = "the agent finds raw block devices of CSI and local volumes only; use a CSI driver";
+                return Err(Unenforced::because(reason::DEVICE_NOT_FOUND, message));
+            }
+        };
+        let device = |node: &String| self.resolver.resolve(&self.dir.join(node)).ok().filter(|it| it.folder.is_none());
+        nodes.iter().find_map(device).ok_or_else(|| self.not_mounted())
+    }
+
+    /// Kubelet mounts nothing for these, so the agent has to see the path itself.
+    fn host_path(&self, path: &str, sharing: SharedFilesystems) -> Result<Storage, Unenforced> {
+        match self.resolver.resolve(Path::new(path)) {
+            Ok(storage) => Ok(storage),
+            Err(_) if sharing == SharedFilesystems::Skip => Err(place::shared_filesystem()),
+            Err(error) => Err(Unenforced::because(
+                reason::DEVICE_NOT_FOUND,
+                format!(
+                    "the agent finds no disk under the hostPath {path:?} ({error}); list its folder in the chart's \
+                     agent.hostPathRoots"
+                ),
+            )),
+        }
+    }
+
+    fn not_mounted(&self) -> Unenforced {
+        let message = format!(
+            "kubelet has not mounted the volume under {:?}; if the pod is running, set --kubelet-dir to kubelet's root \
+             folder, and mount that with HostToContainer propagation",
+            self.dir
+        );
+        Unenforced::because(reason::NOT_MOUNTED, message)
+    }
+}

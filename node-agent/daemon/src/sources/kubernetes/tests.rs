@@ -1,0 +1,183 @@
+//! Surveys of an invented node, and the status that follows from them. The cluster tests use a real kubelet.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+
+use iorm_agent_api::status::{AgentStatus, Rates, TenantStatus, VolumeStatus};
+use iorm_crds::{SourceKind, TargetTenant, TargetVolume, VolumeSource};
+use iorm_linux::cgroup::Hierarchy;
+use iorm_linux::mountinfo::MountTable;
+use iorm_linux::storage::Resolver;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::assign::Survey;
+use super::*;
+
+const CSI_MOUNT: &str = "8:16 / /k/pods/u1/volumes/kubernetes.io~csi/pv/mount rw - ext4 /dev/sdb rw";
+
+struct Node {
+    top: TempDir,
+    surveyor: Surveyor,
+    volumes: Vec<TargetVolume>,
+    now: Timestamp,
+}
+
+impl Node {
+    fn new() -> Self {
+        let surveyor = Surveyor::new("/k".into());
+        let node =
+            Self { top: TempDir::new().unwrap(), surveyor, volumes: vec![volume("u1")], now: Timestamp::UNIX_EPOCH };
+        node.write("cgroup/cgroup.controllers", "io");
+        node.write("cgroup/kubepods/podu1/io.max", "");
+        node.write("sys/dev/block/sdb/diskseq", "1");
+        symlink("sdb", node.path("sys/dev/block/8:16")).unwrap();
+        node
+    }
+
+    fn path(&self, below: &str) -> PathBuf {
+        self.top.path().join(below)
+    }
+
+    fn write(&self, below: &str, text: &str) {
+        fs::create_dir_all(self.path(below).parent().unwrap()).unwrap();
+        fs::write(self.path(below), text).unwrap();
+    }
+
+    fn survey(&mut self, mounts: &[&str]) -> Survey {
+        let mounts = mounts.iter().zip(2..).map(|(mount, id)| format!("{id} 1 {mount}\n"));
+        let table = "1 0 0:9 / / rw - overlay none rw\n".to_owned() + &mounts.collect::<String>();
+        let mut machine = Machine::new(Hierarchy::detect(&self.path("cgroup")).ok(), Path::new("/k")).unwrap();
+        machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[]);
+        let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..TargetTenant::default() };
+        self.surveyor.survey(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
+    }
+
+    /// The first volume's cgroup and disk, or the reason, or `ended`.
+    fn state(&mut self, mounts: &[&str]) -> String {
+        match self.survey(mounts).assignment.tenants["acme"].volumes.first().map(|volume| &volume.placement) {
+            Some(Ok(placement)) => format!("{} {}", placement.cgroup, placement.device),
+            Some(Err(why)) => why.reason.to_owned(),
+            None => "ended".to_owned(),
+        }
+    }
+}
+
+fn volume(pod_uid: &str) -> TargetVolume {
+    TargetVolume {
+        namespace: "prod".into(),
+        pod: "db-0".into(),
+        pod_uid: pod_uid.into(),
+        claim: "data".into(),
+        persistent_volume: "pv".into(),
+        source: VolumeSource { kind: SourceKind::Csi, ..VolumeSource::default() },
+        ..TargetVolume::default()
+    }
+}
+
+#[test]
+fn a_volume_stays_placed_from_its_mount_until_its_cgroup_goes() {
+    let mut node = Node::new();
+    assert_eq!(node.state(&[]), "NotMounted");
+    assert_eq!(node.state(&[CSI_MOUNT]), "/kubepods/podu1 8:16");
+    assert_eq!(node.state(&[]), "/kubepods/podu1 8:16");
+    fs::remove_dir_all(node.path("cgroup/kubepods/podu1")).unwrap();
+    assert_eq!(node.state(&[]), "ended");
+}
+
+#[test]
+fn case_15_an_unmounted_volume_does_not_follow_its_number_to_another_disk() {
+    let mut node = Node::new();
+    node.state(&[CSI_MOUNT]);
+    node.write("sys/dev/block/sdb/diskseq", "2");
+    assert_eq!(node.state(&[]), "ended");
+}
+
+#[test]
+fn a_cgroup_that_comes_after_the_mount_is_awaited() {
+    let mut node = Node::new();
+    fs::remove_dir_all(node.path("cgroup/kubepods/podu1")).unwrap();
+    assert_eq!(node.survey(&[CSI_MOUNT]).outcomes[&Usage::of(&volume("u1"))], Outcome::AwaitingCgroup);
+    node.write("cgroup/kubepods/burstable/podu1/cpu.max", "");
+    assert_eq!(node.state(&[CSI_MOUNT]), "NoIoController");
+    node.write("cgroup/kubepods/burstable/podu1/io.max", "");
+    assert_eq!(node.state(&[CSI_MOUNT]), "/kubepods/burstable/podu1 8:16");
+}
+
+#[test]
+fn a_pods_own_volume_cannot_pass_as_its_claim() {
+    let decoy = "0:70 / /k/pods/u1/volumes/kubernetes.io~empty-dir/pv rw - tmpfs tmpfs rw";
+    assert_eq!(Node::new().state(&[decoy]), "NotMounted");
+    assert_eq!(Node::new().state(&[CSI_MOUNT, decoy]), "/kubepods/podu1 8:16");
+}
+
+#[test]
+fn storage_that_cannot_be_governed_has_its_reason() {
+    assert_eq!(Node::new().state(&[&CSI_MOUNT.replace("8:16 / ", "8:16 /folder ")]), "SharedFilesystem");
+    assert_eq!(Node::new().state(&[&CSI_MOUNT.replace("8:16", "0:70").replace("ext4", "ceph")]), "NoBlockDevice");
+    for (kind, expected) in [(SourceKind::Nfs, "NoBlockDevice"), (SourceKind::HostPath, "SharedFilesystem")] {
+        let mut node = Node::new();
+        node.volumes[0].source = VolumeSource { kind, driver: None, path: Some("/no/such/folder".into()) };
+        assert_eq!(node.state(&[]), expected);
+    }
+}
+
+#[test]
+fn a_pod_counts_as_killed_two_seconds_after_its_deadline() {
+    let mut node = Node::new();
+    node.volumes[0].kill_deadline = Some(Time(node.now + Duration::from_secs(30)));
+    for (second, killed, next_kill) in [(31, false, Some(Duration::from_secs(1))), (33, true, None)] {
+        node.now = Timestamp::from_second(second).unwrap();
+        let survey = node.survey(&[CSI_MOUNT]);
+        assert_eq!((survey.assignment.tenants["acme"].volumes[0].killed, survey.next_kill), (killed, next_kill));
+    }
+}
+
+#[test]
+fn a_departed_pod_and_its_successor_have_different_names() {
+    let mut node = Node::new();
+    node.volumes[0].departed_at = Some(Time(node.now));
+    node.volumes.push(volume("u2"));
+    let names: Vec<_> = node.survey(&[CSI_MOUNT]).entries.into_iter().filter_map(|(_, name)| name).collect();
+    assert_eq!(names, ["prod/db-0/data", "prod/db-0/data/u1/pv"]);
+}
+
+#[test]
+fn target_paths_name_the_pod_and_the_volume() {
+    let usage = Some(Usage::of(&volume("u1")));
+    assert_eq!(Usage::of_target(Path::new("/data/k/pods/u1/volumes/kubernetes.io~csi/pv/mount")), usage);
+    assert_eq!(Usage::of_target(Path::new("/k/plugins/kubernetes.io/csi/volumeDevices/publish/pv/u1")), usage);
+    assert_eq!(Usage::of_target(Path::new("/tmp/csi-mount/target")), None);
+}
+
+#[test]
+fn a_later_format_is_refused() {
+    for (spec, readable) in
+        [(json!({"formatVersion": 1}), true), (json!({"formatVersion": 2}), false), (json!(7), false)]
+    {
+        let target = serde_json::from_value(json!({"metadata": {"name": "n1"}, "spec": spec})).unwrap();
+        assert_eq!(matches!(follow::read(target), News::Plan(..)), readable, "{spec}");
+    }
+}
+
+#[test]
+fn enforcement_is_written_at_once_and_usage_seldom() {
+    let entries = Node::new().survey(&[CSI_MOUNT]).entries;
+    let applied = Applied { revision: Revision { uid: None, generation: Some(4) }, entries, refusal: None, serial: 0 };
+    let status = |enforced, iops, old: &NodeTargetStatus, second| {
+        let volumes = vec![VolumeStatus { name: "prod/db-0/data".into(), enforced, ..VolumeStatus::default() }];
+        let tenant = TenantStatus { usage: Rates { iops, throughput: 0.0 }, volumes, ..TenantStatus::default() };
+        let agent = AgentStatus { tenants: vec![tenant], ..AgentStatus::default() };
+        report::status(&applied, &agent, old, Timestamp::from_second(second).unwrap())
+    };
+    let old = status(true, 1000.0, &NodeTargetStatus::default(), 0);
+    assert_eq!(
+        (old.observed_generation, old.volumes[0].enforced, old.volumes[0].pod_uid.as_str()),
+        (Some(4), true, "u1")
+    );
+    let is_written = |enforced, iops, due| report::is_worth_writing(&old, &status(enforced, iops, &old, 60), due);
+    assert!(is_written(false, 1000.0, false) && is_written(true, 2000.0, true));
+    assert!(!is_written(true, 2000.0, false) && !is_written(true, 1100.0, true));
+}

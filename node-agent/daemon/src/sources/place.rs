@@ -1,0 +1,90 @@
+//! Decides whether a disk and a cgroup can carry a limit, and words the reason if not.
+
+use iorm_crds::SharedFilesystems;
+use iorm_linux::cgroup::{Hierarchy, Version};
+use iorm_linux::storage::{Storage, StorageError};
+
+use crate::assignment::{Placement, Unenforced};
+
+/// The values of [`Unenforced::reason`] that sources give.
+pub mod reason {
+    pub const CGROUP_NOT_FOUND: &str = "CgroupNotFound";
+    pub const DEVICE_NOT_FOUND: &str = "DeviceNotFound";
+    pub const NO_BLOCK_DEVICE: &str = "NoBlockDevice";
+    pub const NO_IO_CONTROLLER: &str = "NoIoController";
+    pub const NOT_MOUNTED: &str = "NotMounted";
+    pub const SEVERAL_DEVICES: &str = "SeveralDevices";
+    pub const SHARED_FILESYSTEM: &str = "SharedFilesystem";
+    pub const SYSTEM_POD: &str = "SystemPod";
+}
+
+impl Unenforced {
+    pub(super) fn because(reason: &'static str, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}
+
+impl From<StorageError> for Unenforced {
+    fn from(error: StorageError) -> Self {
+        let (reason, fix) = match error {
+            StorageError::Missing(_) | StorageError::Detached(_) => {
+                (reason::DEVICE_NOT_FOUND, "attach the device or mend the path; the limit follows by itself")
+            }
+            StorageError::WrongType(_) => (reason::DEVICE_NOT_FOUND, "name the device, or a directory on it"),
+            StorageError::Io(..) => (reason::DEVICE_NOT_FOUND, "let the agent reach that path"),
+            StorageError::NoBlockDevice(_) => {
+                (reason::NO_BLOCK_DEVICE, "move the volume to a block device, or use the gate in its server")
+            }
+            StorageError::SeveralDevices(_) => {
+                (reason::SEVERAL_DEVICES, "use one device at the top of an LVM or md stack")
+            }
+        };
+        Self::because(reason, format!("{error}; {fix}"))
+    }
+}
+
+pub fn shared_filesystem() -> Unenforced {
+    Unenforced::because(
+        reason::SHARED_FILESYSTEM,
+        "the volume is a folder on a filesystem that the host or others may use, where a limit can stall the journal \
+         for all; give it a whole filesystem, or set sharedFilesystems: Enforce on the tenant",
+    )
+}
+
+pub fn check_sharing(storage: &Storage, policy: SharedFilesystems) -> Result<(), Unenforced> {
+    if storage.shared && policy == SharedFilesystems::Skip { Err(shared_filesystem()) } else { Ok(()) }
+}
+
+pub fn usable(hierarchy: Option<&Hierarchy>) -> Result<&Hierarchy, Unenforced> {
+    let message = "the agent has no usable I/O controller; the node's IoControllerAvailable condition has the fix";
+    hierarchy.ok_or_else(|| Unenforced::because(reason::NO_IO_CONTROLLER, message))
+}
+
+/// Only looks: a cgroup or a controller that is missing is its owner's to add.
+pub fn place(hierarchy: &Hierarchy, cgroup: &str, storage: &Storage) -> Result<Placement, Unenforced> {
+    let directory = hierarchy.path(cgroup);
+    let limit_file = if hierarchy.version() == Version::V2 { "io.max" } else { "blkio.throttle.read_iops_device" };
+    if directory.join(limit_file).exists() {
+        return Ok(Placement { cgroup: cgroup.to_owned(), device: storage.disk.number, caveat: caveat(storage) });
+    }
+    Err(if directory.is_dir() {
+        let message = format!("{directory:?} has no {limit_file}; add +io to cgroup.subtree_control in its ancestors");
+        Unenforced::because(reason::NO_IO_CONTROLLER, message)
+    } else {
+        let message = format!("{directory:?} does not exist; start the workload or mend the name; the limit follows");
+        Unenforced::because(reason::CGROUP_NOT_FOUND, message)
+    })
+}
+
+fn caveat(storage: &Storage) -> Option<String> {
+    let disk = &storage.disk.name;
+    if storage.shared {
+        Some(format!(
+            "the filesystem is shared: the limit covers all of the cgroup's I/O on {disk}, and can delay others"
+        ))
+    } else if storage.device != storage.disk.number {
+        Some(format!("the volume is a partition: the limit covers all of the cgroup's I/O on {disk}"))
+    } else {
+        None
+    }
+}
