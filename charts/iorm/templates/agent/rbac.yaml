@@ -1,0 +1,23 @@
+{{- $agent := list . "agent" }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "iorm.metadata" $agent | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "iorm.clusterMetadata" $agent | nindent 2 }}
+rules:
+  - apiGroups: [iorm.io]
+    resources: [nodetargets]
+    verbs: [get, list, watch]
+  - apiGroups: [iorm.io]
+    resources: [nodetargets/status]
+    verbs: [patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  {{- include "iorm.clusterMetadata" $agent | nindent 2 }}
+{{ include "iorm.binding" (list . "ClusterRole" "iorm-agent") }}

@@ -1,0 +1,52 @@
+{{- $operator := list . "operator" }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "iorm.metadata" $operator | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "iorm.clusterMetadata" $operator | nindent 2 }}
+rules:
+  - apiGroups: [""]
+    resources: [namespaces, nodes, persistentvolumeclaims, persistentvolumes, pods]
+    verbs: [list, watch]
+  - apiGroups: [iorm.io]
+    resources: [hardwaregenerations, storagetenants]
+    verbs: [list, watch]
+  - apiGroups: [iorm.io]
+    resources: [hardwaregenerations/status, storagetenants/status]
+    verbs: [patch]
+  - apiGroups: [iorm.io]
+    resources: [nodetargets]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  {{- include "iorm.clusterMetadata" $operator | nindent 2 }}
+{{ include "iorm.binding" (list . "ClusterRole" "iorm-operator") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "iorm.metadata" $operator | nindent 2 }}
+rules:
+  # RBAC cannot narrow `create` by name.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [iorm-operator]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "iorm.metadata" $operator | nindent 2 }}
+{{ include "iorm.binding" (list . "Role" "iorm-operator") }}

@@ -1,0 +1,105 @@
+# One image holds every program. None is published: docs/install.md shows how to build it.
+image:
+  repository: localhost/iorm
+  # The chart's appVersion when empty.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets in the release's namespace.
+  pullSecrets: []
+
+# Settings that every node must agree on.
+settings:
+  # The size of one quantum. `limits.iops` counts these.
+  baselineBlock: 8Ki
+  # Requests of this size or more are priced as large.
+  largeThreshold: 64Ki
+  # How often each agent bills usage and sets limits.
+  quantum: 200ms
+
+# The family of the pods' first address: IPv4 or IPv6.
+ipFamily: IPv4
+
+log:
+  # text or json.
+  format: text
+
+gossip:
+  # The UDP port that agents talk on, over the pod network.
+  port: 7946
+  # A Secret of your own, with `key` (32 bytes or more) and, during a rotation, `extraKey`. When this is empty the
+  # chart makes a key and keeps it across upgrades. Tools that use `helm template`, such as Argo CD, cannot keep it.
+  existingSecret: ""
+
+agent:
+  # Bill each request by its own size, with an eBPF probe. This gives the agent CAP_BPF and CAP_PERFMON.
+  exactCost: true
+  # kubelet's --root-dir.
+  kubeletDir: /var/lib/kubelet
+  # Folders on the node that hold hostPath volumes, for tenants with `sharedFilesystems: Enforce`. Mounted read-only.
+  hostPathRoots: []
+  # Where on the node the agent keeps its limits and its last policy.
+  stateDir: /var/lib/iorm
+  # Where on the node agent.sock is, for the CSI sidecar and for storage servers.
+  socketDir: /run/iorm
+  # The agent's SELinux type, on nodes that enforce SELinux.
+  seLinuxType: spc_t
+  maxUnavailable: 1
+  priorityClassName: system-node-critical
+  # No CPU limit: an agent that is throttled sets its limits late.
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 256Mi}
+  # A node with no agent enforces nothing, so the agent tolerates every taint.
+  tolerations:
+    - operator: Exists
+  nodeSelector:
+    kubernetes.io/os: linux
+  affinity: {}
+  podLabels: {}
+  podAnnotations: {}
+  extraEnv: []
+
+# The hooks' Jobs are placed as the operator is.
+operator:
+  # One leads and the others stand by. Limits hold and move with none.
+  replicas: 1
+  priorityClassName: system-cluster-critical
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+    limits: {memory: 512Mi}
+  tolerations: []
+  nodeSelector:
+    kubernetes.io/os: linux
+  affinity: {}
+  podLabels: {}
+  podAnnotations: {}
+  extraEnv: []
+
+crds:
+  # Helm installs CRDs but never upgrades them. This applies the image's CRDs before each install and upgrade.
+  upgrade: true
+
+# Lets an agent write the status of its own node only.
+admissionPolicy:
+  enabled: true
+
+# Admits gossip from agents only.
+networkPolicy:
+  enabled: false
+  # Who may reach the HTTP ports, as NetworkPolicy peers; anyone when empty. `kubectl iorm` comes from the API server.
+  httpFrom: []
+
+monitoring:
+  # These two need the Prometheus operator's CRDs.
+  serviceMonitor:
+    enabled: false
+    interval: 15s
+    labels: {}
+  prometheusRule:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"
