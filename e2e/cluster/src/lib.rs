@@ -1,1 +1,33 @@
-//! Tests and benchmarks on a real Kubernetes cluster.
+//! Support for tests and benchmarks on a real Kubernetes cluster, driven through kubectl and helm as an
+//! administrator would drive it.
+//!
+//! `e2e/cluster/run` brings a cluster up and sets `KUBECONFIG` and `IORM_E2E_PROVIDER`, the script that reaches into
+//! its nodes. A test is one [`Scenario`]:
+//!
+//! ```no_run
+//! use iorm_cluster_tests::{Cluster, Pod, Scenario, expect_rate};
+//!
+//! Scenario::run("example", |scenario| {
+//!     let disk = scenario.disk(Cluster::get()?.fastest())?;
+//!     scenario.tenant(500)?;
+//!     scenario.start(&Pod::fio("writer", &scenario.block_volume(&disk)?))?;
+//!     expect_rate("one writer", &[&disk], 500)
+//! })
+//! .unwrap();
+//! ```
+
+mod cluster;
+pub mod command;
+mod disk;
+pub mod drain;
+mod meter;
+mod pod;
+pub mod release;
+mod scenario;
+pub mod wait;
+
+pub use cluster::{Cluster, Node, image};
+pub use disk::Disk;
+pub use meter::{Recording, Trace, expect_rate, rates};
+pub use pod::{Pod, Volume};
+pub use scenario::Scenario;
