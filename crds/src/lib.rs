@@ -5,6 +5,8 @@
 //! refuses unknown fields. Watch these kinds through `kube::core::DeserializeGuard`: then an object that does not
 //! decode at all is one bad item, and not the end of the watch.
 
+#![allow(clippy::duplicated_attributes, reason = "it takes printer columns of one type for duplicates")]
+
 mod binding;
 mod definition;
 mod hardware;

@@ -92,6 +92,9 @@ pub struct TargetVolume {
     /// What provides the volume.
     #[serde(default)]
     pub source: VolumeSource,
+    /// The pod is a CSI node plugin, which is never limited.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub system: bool,
     /// When kubelet will have killed the pod. Set once the pod is deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kill_deadline: Option<Time>,

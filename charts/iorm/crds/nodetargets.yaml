@@ -1,0 +1,437 @@
+# Generated from the types of iorm-crds. Do not edit.
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: nodetargets.iorm.io
+spec:
+  group: iorm.io
+  names:
+    categories:
+    - iorm
+    kind: NodeTarget
+    plural: nodetargets
+    shortNames:
+    - ntg
+    singular: nodetarget
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.hardware.name
+      name: Hardware
+      type: string
+    - jsonPath: .status.cgroupVersion
+      name: Cgroup
+      type: string
+    - jsonPath: .status.agentVersion
+      name: Agent
+      type: string
+    - jsonPath: .metadata.generation
+      name: Planned
+      type: integer
+    - jsonPath: .status.observedGeneration
+      name: Applied
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The operator's plan for the node of the same name, and that node's report.
+        properties:
+          spec:
+            description: What the node's agent must enforce. The operator undoes any edit.
+            properties:
+              formatVersion:
+                description: The version of this format. An agent that meets a later one keeps its last good plan.
+                format: int64
+                minimum: 0.0
+                type: integer
+              hardware:
+                description: The node's hardware. Absent if no HardwareGeneration selects the node.
+                properties:
+                  limitGranularity:
+                    description: The unit in which the device limits large requests, in bytes.
+                    format: int64
+                    minimum: 1.0
+                    type: integer
+                  name:
+                    description: The HardwareGeneration's name.
+                    type: string
+                  referenceSize:
+                    description: The size of a typical large request, in bytes.
+                    format: int64
+                    minimum: 1.0
+                    type: integer
+                  smallReadIops:
+                    description: Small reads a second.
+                    format: int64
+                    minimum: 1.0
+                    type: integer
+                  smallWriteIops:
+                    description: Small writes a second.
+                    format: int64
+                    minimum: 1.0
+                    type: integer
+                  throughput:
+                    description: Bytes a second in large requests.
+                    format: int64
+                    minimum: 1.0
+                    type: integer
+                required:
+                - limitGranularity
+                - name
+                - referenceSize
+                - smallReadIops
+                - smallWriteIops
+                - throughput
+                type: object
+              tenants:
+                default: []
+                description: The tenants that the node hosts, by name.
+                items:
+                  description: One tenant on one node.
+                  properties:
+                    gate:
+                      default: false
+                      description: Whether storage servers on this node may admit the tenant through the gate.
+                      type: boolean
+                    hosts:
+                      default: []
+                      description: All nodes that share the budget, sorted, this one included.
+                      items:
+                        type: string
+                      type: array
+                    name:
+                      description: The StorageTenant's name.
+                      type: string
+                    policy:
+                      description: Its policy, with every default filled in.
+                      properties:
+                        burstMillis:
+                          default: 1000
+                          description: The most credit that can be banked, in milliseconds of the limit.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        controller:
+                          default:
+                            alpha: 0.2
+                            gain: 0.5
+                            holdMillis: 5000
+                            slew: 0.05
+                          description: The controller's settings.
+                          properties:
+                            alpha:
+                              default: 0.2
+                              description: The weight of the newest sample in the moving average.
+                              format: double
+                              type: number
+                            gain:
+                              default: 0.5
+                              description: The part of the error corrected in one step.
+                              format: double
+                              type: number
+                            holdMillis:
+                              default: 5000
+                              description: How long a share is held after the load stops, in milliseconds.
+                              format: int64
+                              minimum: 0.0
+                              type: integer
+                            slew:
+                              default: 0.05
+                              description: The largest step, as a fraction of the tenant's limit.
+                              format: double
+                              type: number
+                          type: object
+                        limits:
+                          default: {}
+                          description: The budget across the whole cluster.
+                          properties:
+                            iops:
+                              description: Quanta a second.
+                              format: int64
+                              minimum: 1.0
+                              type: integer
+                            throughput:
+                              description: Bytes a second.
+                              format: int64
+                              minimum: 1.0
+                              type: integer
+                          type: object
+                        mode:
+                          default: Enforce
+                          description: Whether to throttle or only to measure.
+                          enum:
+                          - Enforce
+                          - Observe
+                          type: string
+                        onPartition:
+                          default: Available
+                          description: What hosts do when they cannot hear each other.
+                          enum:
+                          - Available
+                          - Strict
+                          type: string
+                        perVolume:
+                          default: {}
+                          description: A further ceiling on each volume.
+                          properties:
+                            iops:
+                              description: Quanta a second.
+                              format: int64
+                              minimum: 1.0
+                              type: integer
+                            throughput:
+                              description: Bytes a second.
+                              format: int64
+                              minimum: 1.0
+                              type: integer
+                          type: object
+                        pricing:
+                          default: Uniform
+                          description: How a mixed load is priced.
+                          enum:
+                          - Uniform
+                          - Datasheet
+                          type: string
+                        redistribution:
+                          default: Adaptive
+                          description: How the budget moves between nodes.
+                          enum:
+                          - Adaptive
+                          - Feedback
+                          - Static
+                          type: string
+                        reservationIops:
+                          description: Quanta a second kept for the tenant when devices are contended.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        sharedFilesystems:
+                          default: Skip
+                          description: Whether to throttle folders of a shared filesystem.
+                          enum:
+                          - Skip
+                          - Enforce
+                          type: string
+                        weight:
+                          default: 100
+                          description: The tenant's part of what is left after reservations.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                      type: object
+                    policySince:
+                      default: 0
+                      description: The first generation of this NodeTarget that held this policy.
+                      format: int64
+                      type: integer
+                    utilization:
+                      description: The whole limit as a part of this node's capacity. Absent on unknown hardware.
+                      format: double
+                      type: number
+                    volumes:
+                      default: []
+                      description: The tenant's volumes here, once for each pod that uses them.
+                      items:
+                        description: One pod's use of one volume. Two entries differ in podUid, claim or persistentVolume.
+                        properties:
+                          claim:
+                            description: The claim's name.
+                            type: string
+                          class:
+                            default: Bulk
+                            description: What the volume's I/O is for.
+                            enum:
+                            - Bulk
+                            - Latency
+                            - Mirror
+                            type: string
+                          departedAt:
+                            description: When the pod finished or left the API. The volume stays listed a while, so that its last I/O is billed.
+                            format: date-time
+                            type: string
+                          killDeadline:
+                            description: When kubelet will have killed the pod. Set once the pod is deleted.
+                            format: date-time
+                            type: string
+                          mode:
+                            default: Filesystem
+                            description: Whether the pod gets a filesystem or a raw device.
+                            enum:
+                            - Filesystem
+                            - Block
+                            type: string
+                          namespace:
+                            description: The pod's namespace.
+                            type: string
+                          persistentVolume:
+                            description: The PersistentVolume's name.
+                            type: string
+                          pod:
+                            description: The pod's name.
+                            type: string
+                          podUid:
+                            description: The UID by which kubelet knows the pod.
+                            type: string
+                          source:
+                            default:
+                              kind: Other
+                            description: What provides the volume.
+                            properties:
+                              driver:
+                                description: The CSI driver's name.
+                                type: string
+                              kind:
+                                default: Other
+                                description: The kind of PersistentVolume.
+                                enum:
+                                - Csi
+                                - Local
+                                - HostPath
+                                - Nfs
+                                - Other
+                                type: string
+                              path:
+                                description: The path on the host, for Local and HostPath.
+                                type: string
+                            type: object
+                          storageClass:
+                            description: The PersistentVolume's storage class.
+                            type: string
+                          system:
+                            description: The pod is a CSI node plugin, which is never limited.
+                            type: boolean
+                        required:
+                        - claim
+                        - namespace
+                        - persistentVolume
+                        - pod
+                        - podUid
+                        type: object
+                      type: array
+                  required:
+                  - name
+                  - policy
+                  type: object
+                type: array
+            required:
+            - formatVersion
+            type: object
+          status:
+            description: What the node's agent has put in force.
+            properties:
+              agentVersion:
+                description: The agent's release.
+                type: string
+              cgroupVersion:
+                description: v1 or v2. Absent if the agent has no usable I/O hierarchy.
+                type: string
+              conditions:
+                description: The node's health. True is the healthy state of each.
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed. If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation of the spec that the agent has applied.
+                format: int64
+                type: integer
+              tenants:
+                description: Each tenant's coarse usage on this node.
+                items:
+                  description: One tenant's coarse usage on one node.
+                  properties:
+                    iops:
+                      description: Quanta a second.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    name:
+                      description: The StorageTenant's name.
+                      type: string
+                    throttled:
+                      description: Whether I/O waits because of the budget.
+                      type: boolean
+                    throughput:
+                      description: Bytes a second.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                  type: object
+                type: array
+              volumes:
+                description: One entry for each volume of the spec.
+                items:
+                  description: Whether one volume is enforced.
+                  properties:
+                    claim:
+                      description: The claim's name.
+                      type: string
+                    device:
+                      description: The disk that carries the limit, as MAJOR:MINOR.
+                      type: string
+                    enforced:
+                      description: Whether the kernel holds the volume to the budget.
+                      type: boolean
+                    message:
+                      description: Why not, and the fix. On an enforced volume, what escapes the limit.
+                      type: string
+                    namespace:
+                      description: The pod's namespace.
+                      type: string
+                    pod:
+                      description: The pod's name.
+                      type: string
+                    podUid:
+                      description: The podUid of the spec's entry, which tells a pod from its successor of the same name.
+                      type: string
+                    reason:
+                      description: Why not, as one CamelCase word.
+                      type: string
+                    tenant:
+                      description: The StorageTenant's name.
+                      type: string
+                  type: object
+                type: array
+            type: object
+        required:
+        - spec
+        title: NodeTarget
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,33 @@
+# Every field. Those marked "default" may be left out.
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata:
+  name: globex
+spec:
+  limits:
+    iops: 32000
+    throughput: 500Mi
+  selector:
+    namespaces: [globex-prod]
+    namespaceSelector:
+      matchLabels: {tenant: globex}
+    storageClassNames: [fast]
+  perVolume:
+    iops: 8000
+    throughput: 200Mi
+  burst: 1s # default
+  pricing: Uniform # default
+  redistribution: Adaptive # default
+  controller: {alpha: 0.2, gain: 0.5, slew: 0.05, hold: 5s} # default
+  onPartition: Available # default
+  mode: Enforce # default
+  sharedFilesystems: Skip # default
+  reservation:
+    iops: 4000
+  weight: 100 # default
+  latencyClaims:
+    matchLabels: {role: wal}
+  mirrorStorageClassNames: [replica]
+  storageNodeSelector:
+    matchExpressions:
+      - {key: node-role.example.com/storage, operator: Exists}

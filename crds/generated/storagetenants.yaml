@@ -1,0 +1,487 @@
+# Generated from the types of iorm-crds. Do not edit.
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: storagetenants.iorm.io
+spec:
+  group: iorm.io
+  names:
+    categories:
+    - iorm
+    kind: StorageTenant
+    plural: storagetenants
+    shortNames:
+    - stn
+    singular: storagetenant
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.limits.iops
+      name: IOPS
+      type: integer
+    - jsonPath: .spec.limits.throughput
+      name: Throughput
+      type: string
+    - jsonPath: .spec.mode
+      name: Mode
+      type: string
+    - jsonPath: .status.volumes.total
+      name: Volumes
+      type: integer
+    - jsonPath: .status.volumes.enforced
+      name: Enforced
+      type: integer
+    - jsonPath: .status.usage.iops
+      name: Used-IOPS
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: One disk I/O budget, shared by a tenant's volumes on all nodes.
+        properties:
+          spec:
+            description: The budget, whose volumes it covers, and how it is enforced.
+            properties:
+              burst:
+                default: 1s
+                description: The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 10s.
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration from 0s to 10s, with its unit, such as 500ms or 2s
+                  rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(ms|s|m|h))+$') && duration(self) <= duration('10s')
+              controller:
+                default:
+                  alpha: 0.2
+                  gain: 0.5
+                  hold: 5s
+                  slew: 0.05
+                description: Settings of the Adaptive and Feedback controllers.
+                properties:
+                  alpha:
+                    default: 0.2
+                    description: The weight of the newest sample in the moving average of usage. Above 0, at most 1.
+                    format: double
+                    type: number
+                    x-kubernetes-validations:
+                    - message: must be above 0 and at most 1, such as 0.5
+                      rule: self > 0.0 && self <= 1.0
+                  gain:
+                    default: 0.5
+                    description: The part of the error that one step corrects. Above 0, at most 2.
+                    format: double
+                    type: number
+                    x-kubernetes-validations:
+                    - message: must be above 0 and at most 2, such as 0.5
+                      rule: self > 0.0 && self <= 2.0
+                  hold:
+                    default: 5s
+                    description: How long a node holds its share after its load stops. From 0s to 600s.
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration from 0s to 600s, with its unit, such as 500ms or 2s
+                      rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(ms|s|m|h))+$') && duration(self) <= duration('600s')
+                  slew:
+                    default: 0.05
+                    description: The largest step, as a fraction of the tenant's limit. Above 0, at most 1.
+                    format: double
+                    type: number
+                    x-kubernetes-validations:
+                    - message: must be above 0 and at most 1, such as 0.5
+                      rule: self > 0.0 && self <= 1.0
+                type: object
+              latencyClaims:
+                description: Claims with these labels are served first, within the budget.
+                properties:
+                  matchExpressions:
+                    description: Further terms, all of which must hold.
+                    items:
+                      description: One term of a selector.
+                      properties:
+                        key:
+                          description: The label's key.
+                          type: string
+                        operator:
+                          description: How the label relates to the values.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: The values for In and NotIn.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give values with In and NotIn, and none with Exists and DoesNotExist
+                        rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                    maxItems: 64
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must have exactly these values.
+                    type: object
+                type: object
+              limits:
+                description: The budget across the whole cluster. Set iops, throughput or both.
+                properties:
+                  iops:
+                    description: Quanta a second. A quantum is one baseline block, 8 KiB by default, so a 64 KiB request costs 8.
+                    format: int64
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: must be a whole number from 1 to 1000000000000, such as 32000
+                      rule: self >= 1 && self <= 1000000000000
+                  throughput:
+                    description: Bytes a second, such as 500Mi.
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576
+                      rule: 'type(self) == int ? self >= 1 && self <= 1125899906842624 : size(self) <= 32 && self.matches(''^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$'') && !quantity(self).isLessThan(quantity(''1'')) && !quantity(self).isGreaterThan(quantity(''1Pi''))'
+                type: object
+                x-kubernetes-validations:
+                - message: set iops, throughput or both
+                  rule: has(self.iops) || has(self.throughput)
+              mirrorStorageClassNames:
+                description: 'Volumes of these storage classes hold mirror copies: their writes are counted and never charged. Use a ResourceQuota to keep the tenant from making claims of these classes at will.'
+                items:
+                  type: string
+                maxItems: 256
+                type: array
+              mode:
+                default: Enforce
+                description: Enforce throttles. Observe measures and reports, and throttles nothing.
+                enum:
+                - Enforce
+                - Observe
+                type: string
+              onPartition:
+                default: Available
+                description: 'What the tenant''s nodes do when they cannot hear each other. Available: the majority takes the whole budget, so the total can exceed the limit. Strict: each side keeps only its own nodes'' slices.'
+                enum:
+                - Available
+                - Strict
+                type: string
+              perVolume:
+                description: A further ceiling on each volume.
+                properties:
+                  iops:
+                    description: Quanta a second. A quantum is one baseline block, 8 KiB by default, so a 64 KiB request costs 8.
+                    format: int64
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: must be a whole number from 1 to 1000000000000, such as 32000
+                      rule: self >= 1 && self <= 1000000000000
+                  throughput:
+                    description: Bytes a second, such as 500Mi.
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576
+                      rule: 'type(self) == int ? self >= 1 && self <= 1125899906842624 : size(self) <= 32 && self.matches(''^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$'') && !quantity(self).isLessThan(quantity(''1'')) && !quantity(self).isGreaterThan(quantity(''1Pi''))'
+                type: object
+              pricing:
+                default: Uniform
+                description: 'How a mixed load is priced. Uniform: every quantum costs one, on any hardware. Datasheet: a small read costs one, and writes and large requests cost what the node''s datasheet says.'
+                enum:
+                - Uniform
+                - Datasheet
+                type: string
+              redistribution:
+                default: Adaptive
+                description: 'How the budget follows the load. Adaptive: what other nodes leave unused is handed over at once. Feedback: it moves in small steps, by the controller''s settings. Static: each node has an equal slice.'
+                enum:
+                - Adaptive
+                - Feedback
+                - Static
+                type: string
+              reservation:
+                description: What is kept for the tenant when tenants together ask for more than a node can do.
+                properties:
+                  iops:
+                    description: Quanta a second across the cluster. At most limits.iops.
+                    format: int64
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: must be a whole number from 1 to 1000000000000, such as 32000
+                      rule: self >= 1 && self <= 1000000000000
+                required:
+                - iops
+                type: object
+              selector:
+                description: 'Whose volumes these are: those of the listed or matching namespaces, narrowed by storage class. A volume that two tenants select goes to the older tenant. Required in a cluster, unless storageNodeSelector is set.'
+                properties:
+                  namespaceSelector:
+                    description: Namespaces by label, in addition to those named. {} means every namespace.
+                    properties:
+                      matchExpressions:
+                        description: Further terms, all of which must hold.
+                        items:
+                          description: One term of a selector.
+                          properties:
+                            key:
+                              description: The label's key.
+                              type: string
+                            operator:
+                              description: How the label relates to the values.
+                              enum:
+                              - In
+                              - NotIn
+                              - Exists
+                              - DoesNotExist
+                              type: string
+                            values:
+                              description: The values for In and NotIn.
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                          x-kubernetes-validations:
+                          - message: give values with In and NotIn, and none with Exists and DoesNotExist
+                            rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                        maxItems: 64
+                        type: array
+                      matchLabels:
+                        additionalProperties:
+                          type: string
+                        description: Labels that must have exactly these values.
+                        type: object
+                    type: object
+                  namespaces:
+                    description: Namespaces by name.
+                    items:
+                      type: string
+                    maxItems: 4096
+                    type: array
+                  storageClassNames:
+                    description: Only volumes of these storage classes, as the PersistentVolume states them. Absent or empty means all.
+                    items:
+                      type: string
+                    maxItems: 256
+                    type: array
+                type: object
+                x-kubernetes-validations:
+                - message: 'set namespaces or namespaceSelector; `namespaceSelector: {}` takes every namespace'
+                  rule: (has(self.namespaces) && size(self.namespaces) > 0) || has(self.namespaceSelector)
+              sharedFilesystems:
+                default: Skip
+                description: What to do with a volume that is a folder on a filesystem shared with others. Skip reports it as unenforced. Enforce throttles it, which can stall that filesystem's journal for everyone on it.
+                enum:
+                - Skip
+                - Enforce
+                type: string
+              storageNodeSelector:
+                description: Nodes whose storage servers admit this tenant through the gate. Absent means none, and {} means every node.
+                properties:
+                  matchExpressions:
+                    description: Further terms, all of which must hold.
+                    items:
+                      description: One term of a selector.
+                      properties:
+                        key:
+                          description: The label's key.
+                          type: string
+                        operator:
+                          description: How the label relates to the values.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: The values for In and NotIn.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give values with In and NotIn, and none with Exists and DoesNotExist
+                        rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                    maxItems: 64
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must have exactly these values.
+                    type: object
+                type: object
+              weight:
+                default: 100
+                description: The tenant's part of what is left of a contended node after reservations. From 1 to 10000.
+                format: int64
+                type: integer
+                x-kubernetes-validations:
+                - message: must be a whole number from 1 to 10000, such as 100
+                  rule: self >= 1 && self <= 10000
+            required:
+            - limits
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .reservation.iops
+              message: must not exceed spec.limits.iops; lower it or raise the limit
+              rule: '!has(self.reservation) || !has(self.limits.iops) || self.reservation.iops <= self.limits.iops'
+            - fieldPath: .selector
+              message: 'say whose volumes these are, such as `selector: {namespaces: [acme-prod]}`'
+              reason: FieldValueRequired
+              rule: has(self.selector) || has(self.storageNodeSelector)
+          status:
+            description: What is in force, as the operator last saw it.
+            properties:
+              conditions:
+                description: Ready, Enforced, Conflict, HardwareKnown and Oversubscribed.
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed. If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              conflicts:
+                description: The first 20 claims that another tenant selects too.
+                items:
+                  description: A claim that two tenants select.
+                  properties:
+                    claim:
+                      description: The claim's name.
+                      type: string
+                    loser:
+                      description: The tenant that selects it in vain.
+                      type: string
+                    namespace:
+                      description: The claim's namespace.
+                      type: string
+                    winner:
+                      description: The tenant that has it.
+                      type: string
+                  type: object
+                type: array
+              nodes:
+                description: How many nodes share the budget.
+                format: int64
+                minimum: 0.0
+                type: integer
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              unenforced:
+                description: The first 20 volumes that are not enforced, each with its reason.
+                items:
+                  description: A volume that is not held to the budget.
+                  properties:
+                    claim:
+                      description: The claim's name.
+                      type: string
+                    message:
+                      description: Why, and the fix.
+                      type: string
+                    namespace:
+                      description: The pod's namespace.
+                      type: string
+                    node:
+                      description: The pod's node.
+                      type: string
+                    pod:
+                      description: The pod's name.
+                      type: string
+                    reason:
+                      description: Why, as one CamelCase word.
+                      type: string
+                  type: object
+                type: array
+              usage:
+                description: Recent usage, rounded and some seconds old. `kubectl iorm top` has live figures.
+                properties:
+                  iops:
+                    description: Quanta a second.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  throttled:
+                    description: Whether I/O waits on some node because of the budget.
+                    type: boolean
+                  throughput:
+                    description: Bytes a second.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                type: object
+              volumes:
+                description: The tenant's volumes, counted once for each pod that uses them.
+                properties:
+                  enforced:
+                    description: Those that the kernel holds to the budget.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  pending:
+                    description: Those whose pod is still starting, or whose agent has not reported yet.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  total:
+                    description: All of them.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  unenforced:
+                    description: Those that it does not.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                type: object
+            type: object
+        required:
+        - spec
+        title: StorageTenant
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,226 @@
+# Both the manifest reader and the API server must refuse each of these, and name the annotated field.
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: no-limits, annotations: {field: "spec.limits"}}
+spec: {selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: empty-limits, annotations: {field: "spec.limits"}}
+spec: {limits: {}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: zero-iops, annotations: {field: "spec.limits.iops"}}
+spec: {limits: {iops: 0}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: negative-iops, annotations: {field: "spec.limits.iops"}}
+spec: {limits: {iops: -5}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: fraction-iops, annotations: {field: "spec.limits.iops"}}
+spec: {limits: {iops: 1.5}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: text-iops, annotations: {field: "spec.limits.iops"}}
+spec: {limits: {iops: lots}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: huge-iops, annotations: {field: "spec.limits.iops"}}
+spec: {limits: {iops: 1000000000001}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: zero-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 0}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: zero-text-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 0Mi}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: negative-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: -1Mi}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: negative-number-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: -1}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: megabytes-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 500MB}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: milli-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 500m}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: capital-k-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 5K}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: tiny-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: "0.5"}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: huge-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 2Pi}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: exponent-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: "1e99"}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: spaced-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: 5 Mi}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: empty-throughput, annotations: {field: "spec.limits.throughput"}}
+spec: {limits: {throughput: ""}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: misspelt, annotations: {field: "spec.limits.iosp"}}
+spec: {limits: {iops: 1, iosp: 2}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: wrong-case, annotations: {field: "spec.pervolume"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, pervolume: {iops: 1}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: zero-per-volume, annotations: {field: "spec.perVolume.iops"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, perVolume: {iops: 0}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: long-burst, annotations: {field: "spec.burst"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 10001ms}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: negative-burst, annotations: {field: "spec.burst"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: -1s}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: bare-burst, annotations: {field: "spec.burst"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 1}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: unitless-burst, annotations: {field: "spec.burst"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: "1"}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: days-burst, annotations: {field: "spec.burst"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 1d}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: overflowing-burst, annotations: {field: "spec.burst"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 99999999999999999999h}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: mode, annotations: {field: "spec.mode"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, mode: enforce}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: pricing, annotations: {field: "spec.pricing"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, pricing: Cheap}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: alpha, annotations: {field: "spec.controller.alpha"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, controller: {alpha: 0}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: gain, annotations: {field: "spec.controller.gain"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, controller: {gain: 2.5}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: slew, annotations: {field: "spec.controller.slew"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, controller: {slew: 5}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: hold, annotations: {field: "spec.controller.hold"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, controller: {hold: 1h}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: weight, annotations: {field: "spec.weight"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, weight: 0}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: reservation, annotations: {field: "spec.reservation.iops"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, reservation: {iops: 101}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: classes-alone, annotations: {field: "spec.selector"}}
+spec: {limits: {iops: 1}, selector: {storageClassNames: [fast]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: not-a-list, annotations: {field: "spec.selector.namespaces"}}
+spec: {limits: {iops: 1}, selector: {namespaces: a}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: no-values, annotations: {field: "spec.latencyClaims.matchExpressions[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyClaims: {matchExpressions: [{key: a, operator: In}]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: number-label, annotations: {field: "spec.latencyClaims.matchLabels.tier"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyClaims: {matchLabels: {tier: 1}}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: Upper_Case, annotations: {field: "metadata.name"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: no-datasheet, annotations: {field: "spec.datasheet"}}
+spec: {nodeSelector: {}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: zero-writes, annotations: {field: "spec.datasheet.smallWriteIops"}}
+spec: {datasheet: {smallReadIops: 1, smallWriteIops: 0, throughput: 1}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: no-throughput, annotations: {field: "spec.datasheet.throughput"}}
+spec: {datasheet: {smallReadIops: 1, smallWriteIops: 1}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: zero-granularity, annotations: {field: "spec.largeIo.limitGranularity"}}
+spec: {datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}, largeIo: {limitGranularity: 0}}

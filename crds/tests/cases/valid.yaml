@@ -1,0 +1,96 @@
+# Both the manifest reader and the API server must accept each of these, and fill in the same defaults.
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: least}
+spec: {limits: {iops: 1}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: most}
+spec: {limits: {iops: 1000000000000, throughput: 1Pi}, selector: {namespaces: [a]}, weight: 10000}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: bare-throughput}
+spec: {limits: {throughput: 524288000}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: quoted-throughput}
+spec: {limits: {throughput: "524288000"}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: exponent-throughput}
+spec: {limits: {throughput: "5e8"}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: float-throughput}
+spec: {limits: {throughput: 5.0e+8}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: fraction-throughput}
+spec: {limits: {throughput: 1.5Gi}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: decimal-throughput}
+spec: {limits: {throughput: .5G}, selector: {namespaces: [a]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: no-burst}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 0s}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: longest-burst}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 10s}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: split-burst}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 1s500ms}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: whole-factors}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, controller: {alpha: 1, gain: 2, hold: 10m}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: nulls}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: null, perVolume: null}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: all-reserved}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, reservation: {iops: 100}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: reserved-of-bytes}
+spec: {limits: {throughput: 1Gi}, selector: {namespaces: [a]}, reservation: {iops: 100}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: everyone}
+spec: {limits: {iops: 1}, selector: {namespaceSelector: {}}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: gate-only}
+spec: {limits: {iops: 1}, storageNodeSelector: {}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: unselected}
+spec: {datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: half-large-io}
+spec: {datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}, largeIo: {referenceSize: 256Ki}}
