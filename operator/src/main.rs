@@ -1,3 +1,72 @@
-//! Turns tenants, pods and nodes into one NodeTarget a node.
+//! The operator: turns tenants, pods and nodes into one NodeTarget a node, and agents' reports into status.
 
-fn main() {}
+mod definitions;
+mod events;
+mod leader;
+mod metrics;
+mod plan;
+mod run;
+mod uninstall;
+mod world;
+mod writer;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::{Parser, Subcommand, ValueEnum};
+use tracing_subscriber::EnvFilter;
+
+/// The name under which the operator writes objects, reports Events and holds its Lease.
+const NAME: &str = "iorm-operator";
+
+/// Plans each node's I/O limits from the cluster's StorageTenants, and reports what is enforced.
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    run: run::Args,
+    /// How to write logs. IORM_LOG sets the level
+    #[arg(long, global = true, env = "IORM_LOG_FORMAT", default_value = "text")]
+    log_format: LogFormat,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the operator (the default)
+    Run(run::Args),
+    /// Print the CustomResourceDefinitions, or apply them
+    Crds(definitions::Args),
+    /// Stop the operator and have every agent remove its limits
+    Uninstall(uninstall::Args),
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let filter =
+        EnvFilter::try_from_env("IORM_LOG").unwrap_or_else(|_| "info,kube_client=off,kube_runtime=error".into());
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    match cli.log_format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().init(),
+    }
+    let outcome = match cli.command.unwrap_or(Command::Run(cli.run)) {
+        Command::Run(args) => run::run(args).await,
+        Command::Crds(args) => definitions::run(args).await,
+        Command::Uninstall(args) => uninstall::run(args).await,
+    };
+    outcome.inspect_err(|error| tracing::error!("{error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+async fn connect() -> anyhow::Result<kube::Client> {
+    kube::Client::try_default().await.context("cannot find a cluster; run in a pod, or set KUBECONFIG")
+}

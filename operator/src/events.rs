@@ -1,0 +1,44 @@
+//! Which Events a change of status calls for.
+
+use iorm_crds::{UnenforcedVolume, condition};
+use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::runtime::events::{Event, EventType};
+
+use crate::plan::{clip, is_fault};
+
+/// A Warning when a fault appears, and a Normal Event when it clears or enforcement begins.
+pub fn for_conditions(old: &[Condition], new: &[Condition]) -> Vec<Event> {
+    let transitions = new.iter().filter_map(|new| {
+        let old = old.iter().find(|old| old.type_ == new.type_);
+        if old.is_some_and(|old| old.reason == new.reason && old.status == new.status) {
+            return None;
+        }
+        let is_good_news = old.is_some_and(is_fault) || (new.type_ == condition::ENFORCED && new.status == "True");
+        let type_ = if is_fault(new) { EventType::Warning } else { is_good_news.then_some(EventType::Normal)? };
+        Some(event(type_, &new.reason, &new.message, None))
+    });
+    transitions.collect()
+}
+
+/// A Warning for each volume that has become unenforced.
+pub fn for_volumes(old: &[UnenforcedVolume], new: &[UnenforcedVolume]) -> Vec<Event> {
+    let fresh = new.iter().filter(|volume| !old.contains(volume));
+    let warnings = fresh.map(|UnenforcedVolume { node, namespace, pod, claim, reason, message }| {
+        // The recorder folds Events that differ only in their note, so name the claim.
+        let related = ObjectReference {
+            api_version: Some("v1".into()),
+            kind: Some("PersistentVolumeClaim".into()),
+            namespace: Some(namespace.clone()),
+            name: Some(claim.clone()),
+            ..ObjectReference::default()
+        };
+        let note = format!("Claim {namespace}/{claim} of pod {pod} on {node}: {reason}: {message}");
+        event(EventType::Warning, "VolumeUnenforced", &note, Some(related))
+    });
+    warnings.collect()
+}
+
+fn event(type_: EventType, reason: &str, note: &str, secondary: Option<ObjectReference>) -> Event {
+    Event { type_, reason: reason.into(), note: Some(clip(note, 1024)), action: "Plan".into(), secondary }
+}

@@ -1,0 +1,128 @@
+//! Planning: a pure function from the [`World`] to every NodeTarget and every status.
+//!
+//! The stored NodeTargets are its only memory. So a restart, or a new leader, plans just as the old process would.
+
+mod capacity;
+mod conditions;
+mod hardware;
+mod ownership;
+mod status;
+#[cfg(test)]
+mod tests;
+mod uses;
+
+use std::collections::BTreeMap;
+
+use iorm_crds::{
+    HardwareGenerationStatus, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume, TenantPolicy,
+};
+use k8s_openapi::jiff::Timestamp;
+
+use crate::world::World;
+pub use capacity::Load;
+pub use conditions::{clip, is_fault};
+use ownership::Owners;
+pub use uses::LINGER;
+
+/// What the cluster's objects should be.
+#[derive(Debug, Default, PartialEq)]
+pub struct Plan {
+    /// By node. Any other NodeTarget is to be deleted.
+    pub targets: BTreeMap<String, NodeTargetSpec>,
+    pub tenants: BTreeMap<String, StorageTenantStatus>,
+    pub generations: BTreeMap<String, HardwareGenerationStatus>,
+    /// By node, for those of known hardware.
+    pub loads: BTreeMap<String, Load>,
+}
+
+/// One tenant's part on one node.
+#[derive(Default)]
+struct Presence {
+    gate: bool,
+    volumes: Vec<TargetVolume>,
+}
+
+pub fn plan(world: &World, baseline_block: u64, now: Timestamp) -> Plan {
+    let (hardware, generations) = hardware::assign(world, now);
+    let mut owners = Owners::new(world);
+    let mut presences: BTreeMap<&str, BTreeMap<&str, Presence>> = BTreeMap::new();
+    for mut used in uses::find(world, now) {
+        if let Some(tenant) = owners.assign(&mut used) {
+            presences.entry(tenant).or_default().entry(used.node).or_default().volumes.push(used.volume);
+        }
+    }
+    for (tenant, node) in gates(world) {
+        presences.entry(tenant).or_default().entry(node).or_default().gate = true;
+    }
+
+    let bare = |node: &str| NodeTargetSpec { hardware: hardware.get(node).cloned(), ..NodeTargetSpec::default() };
+    let mut targets: BTreeMap<_, _> = world.nodes.keys().map(|node| (node.clone(), bare(node))).collect();
+    for (name, nodes) in presences {
+        let Some(policy) = policy(world, name) else { continue };
+        let hosts: Vec<String> = nodes.keys().map(|node| (*node).to_owned()).collect();
+        for (node, Presence { gate, mut volumes }) in nodes {
+            volumes.sort_by(|a, b| order(a).cmp(&order(b)));
+            volumes.shrink_to_fit();
+            let target = targets.entry(node.to_owned()).or_default();
+            target.tenants.push(TargetTenant {
+                name: name.to_owned(),
+                policy: policy.clone(),
+                policy_since: policy_since(world, node, name, policy),
+                utilization: target.hardware.as_ref().map(|it| capacity::utilization(policy, it, baseline_block)),
+                hosts: hosts.clone(),
+                gate,
+                volumes,
+            });
+        }
+    }
+
+    let loads = targets.iter().filter_map(|(node, spec)| Some((node.clone(), capacity::load(spec)?))).collect();
+    let tenants = status::tenants(world, &targets, &loads, owners.into_conflicts(), now);
+    Plan { targets, tenants, generations, loads }
+}
+
+fn order(volume: &TargetVolume) -> [&str; 5] {
+    [&volume.namespace, &volume.pod, &volume.claim, &volume.pod_uid, &volume.persistent_volume]
+}
+
+/// A tenant's entry in a node's stored NodeTarget.
+fn stored<'a>(world: &'a World, node: &str, tenant: &str) -> Option<&'a TargetTenant> {
+    let tenants = &world.targets.get(node)?.spec.as_ref()?.tenants;
+    tenants.get(tenants.binary_search_by(|entry| entry.name.as_str().cmp(tenant)).ok()?)
+}
+
+/// The tenant's policy or, while its spec is invalid, the last good one.
+fn policy<'a>(world: &'a World, tenant: &str) -> Option<&'a TenantPolicy> {
+    match &world.tenants.get(tenant)?.checked {
+        Ok((_, policy)) => Some(policy),
+        Err(_) => world.targets.keys().find_map(|node| stored(world, node, tenant)).map(|entry| &entry.policy),
+    }
+}
+
+/// With this, one tenant's edit does not make all its neighbours look unapplied until the agent catches up.
+fn policy_since(world: &World, node: &str, tenant: &str, policy: &TenantPolicy) -> i64 {
+    let generation = world.targets.get(node).map_or(0, |target| target.identity.generation);
+    stored(world, node, tenant)
+        .filter(|entry| entry.policy == *policy && (1..=generation).contains(&entry.policy_since))
+        .map_or(generation + 1, |entry| entry.policy_since)
+}
+
+/// Each tenant with each node whose gate admits it.
+fn gates(world: &World) -> Vec<(&str, &str)> {
+    let mut gates = Vec::new();
+    for (name, tenant) in &world.tenants {
+        if tenant.checked.as_ref().is_ok_and(|(spec, _)| spec.storage_node_selector.is_none()) {
+            continue;
+        }
+        for (node_name, node) in &world.nodes {
+            let admitted = match &tenant.checked {
+                Ok((spec, _)) => spec.storage_node_selector.as_ref().is_some_and(|it| it.matches(&node.labels)),
+                Err(_) => stored(world, node_name, name).is_some_and(|entry| entry.gate),
+            };
+            if admitted {
+                gates.push((name.as_str(), node_name.as_str()));
+            }
+        }
+    }
+    gates
+}

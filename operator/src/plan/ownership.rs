@@ -1,0 +1,95 @@
+//! Which tenant a volume belongs to, and in which class.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use iorm_crds::{Conflict, StorageTenantSpec, VolumeClass};
+
+use super::uses::Use;
+use crate::world::World;
+
+pub struct Owners<'a> {
+    world: &'a World,
+    /// The valid tenants, oldest first and then by name.
+    ranked: Vec<(&'a str, &'a StorageTenantSpec)>,
+    /// For each namespace, the ranks of the tenants that select it.
+    by_namespace: HashMap<&'a str, BTreeSet<usize>>,
+    conflicts: BTreeMap<&'a str, BTreeSet<Conflict>>,
+}
+
+impl<'a> Owners<'a> {
+    pub fn new(world: &'a World) -> Self {
+        let mut tenants: Vec<_> = world.tenants.iter().collect();
+        tenants.sort_by_key(|(name, tenant)| (tenant.identity.created, *name));
+        let ranked: Vec<_> =
+            tenants.into_iter().filter_map(|(name, it)| Some((name.as_str(), &it.checked.as_ref().ok()?.0))).collect();
+
+        // Trying every selector on every namespace would be quadratic, so try those with its rarest label.
+        let mut by_label: HashMap<_, Vec<_>> = HashMap::new();
+        for entry in &world.namespaces {
+            entry.1.labels.iter().for_each(|label| by_label.entry(label).or_default().push(entry));
+        }
+        let all: Vec<_> = world.namespaces.iter().collect();
+        let mut by_namespace: HashMap<_, BTreeSet<_>> = HashMap::new();
+        for (rank, (_, spec)) in ranked.iter().enumerate() {
+            let Some(selector) = &spec.selector else { continue };
+            let matching = selector.namespace_selector.iter().flat_map(|labels| {
+                let lists = labels.match_labels.iter().map(|it| by_label.get(&it).map_or(&[][..], Vec::as_slice));
+                let candidates = lists.min_by_key(|list| list.len()).unwrap_or(&all);
+                candidates.iter().filter(|(_, namespace)| labels.matches(&namespace.labels)).map(|(name, _)| *name)
+            });
+            for namespace in selector.namespaces.iter().chain(matching) {
+                by_namespace.entry(namespace.as_str()).or_default().insert(rank);
+            }
+        }
+        Self { world, ranked, by_namespace, conflicts: BTreeMap::new() }
+    }
+
+    /// Finds the volume's tenant, sets its class, and notes any conflict.
+    pub fn assign(&mut self, used: &mut Use<'a>) -> Option<&'a str> {
+        let volume = &mut used.volume;
+        // With no valid selector, or no namespace to hold it against, a volume stays where it is.
+        if let Some(name) = used.listed_under
+            && let Some(tenant) = self.world.tenants.get(name)
+            && (tenant.checked.is_err() || !self.world.namespaces.contains_key(&volume.namespace))
+        {
+            return Some(name);
+        }
+        let ranks = self.by_namespace.get(volume.namespace.as_str())?;
+        let mut claimants = ranks.iter().map(|rank| self.ranked[*rank]).filter(|(_, spec)| {
+            let classes = spec.selector.as_ref().map_or(&[][..], |selector| &selector.storage_class_names);
+            classes.is_empty()
+                || classes.contains(&volume.storage_class)
+                || spec.mirror_storage_class_names.contains(&volume.storage_class)
+        });
+        let (winner, spec) = claimants.next()?;
+        for (loser, _) in claimants.filter(|_| volume.departed_at.is_none()) {
+            let conflict = Conflict {
+                namespace: volume.namespace.clone(),
+                claim: volume.claim.clone(),
+                winner: winner.to_owned(),
+                loser: loser.to_owned(),
+            };
+            self.conflicts.entry(winner).or_default().insert(conflict.clone());
+            self.conflicts.entry(loser).or_default().insert(conflict);
+        }
+        let is_latency = spec.latency_claims.as_ref().is_some_and(|selector| {
+            match self.world.claims.get(&format!("{}/{}", volume.namespace, volume.claim)) {
+                Some(claim) => selector.matches(&claim.labels()),
+                None => volume.class == VolumeClass::Latency,
+            }
+        });
+        volume.class = if spec.mirror_storage_class_names.contains(&volume.storage_class) {
+            VolumeClass::Mirror
+        } else if is_latency {
+            VolumeClass::Latency
+        } else {
+            VolumeClass::Bulk
+        };
+        Some(winner)
+    }
+
+    /// For each tenant, the conflicts that it has won or lost.
+    pub fn into_conflicts(self) -> BTreeMap<&'a str, BTreeSet<Conflict>> {
+        self.conflicts
+    }
+}

@@ -1,0 +1,118 @@
+//! Which pod uses which volume on which node, whoever's it is.
+//!
+//! A tenant can delete its pod's or its claim's object while the processes run on and the volume stays mounted. So
+//! a use that a NodeTarget lists outlives both objects.
+
+use std::cell::LazyCell;
+use std::collections::HashMap;
+
+use iorm_crds::TargetVolume;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+
+use super::conditions::stamp;
+use crate::world::{Pod, World};
+
+/// How long a departed pod's volumes stay listed at the least.
+pub const LINGER: SignedDuration = SignedDuration::from_secs(30);
+
+pub struct Use<'a> {
+    pub node: &'a str,
+    pub volume: TargetVolume,
+    /// The tenant under which the stored NodeTarget lists it.
+    pub listed_under: Option<&'a str>,
+}
+
+pub fn find(world: &World, now: Timestamp) -> Vec<Use<'_>> {
+    let mut listed = listed(world);
+    let last_bound = LazyCell::new(|| last_bound(world));
+    let mut uses = Vec::new();
+    // A pod can name any node, and one that does not exist must not become a host.
+    for pod in
+        world.pods.values().filter(|it| world.nodes.contains_key(&it.node) || world.targets.contains_key(&it.node))
+    {
+        for claim in &pod.claims {
+            let mut found = listed.remove(&(&*pod.node, &*pod.kubelet_uid, &**claim)).unwrap_or_default();
+            // Once the pod runs, a new claim of the same name changes nothing about what it has mounted.
+            if pod.starting || found.is_empty() {
+                let key = format!("{}/{claim}", pod.namespace);
+                let name = bound(world, &key).or_else(|| (!pod.starting).then(|| last_bound.get(&*key).copied())?);
+                if let Some(name) = name.filter(|name| found.iter().all(|it| it.volume.persistent_volume != *name)) {
+                    found.push(new_use(pod, claim, name));
+                }
+            }
+            uses.extend(found.into_iter().map(|used| refresh(world, pod, used)));
+        }
+    }
+    for mut used in listed.into_values().flatten() {
+        used.volume.departed_at.get_or_insert_with(|| stamp(now));
+        uses.push(used);
+    }
+    uses.retain(|used| {
+        let departed_at = used.volume.departed_at.as_ref();
+        departed_at.is_none_or(|time| now.duration_since(time.0) <= LINGER || is_still_mounted(world, used))
+    });
+    uses
+}
+
+/// What the stored NodeTargets list, by node, pod UID and claim.
+fn listed(world: &World) -> HashMap<(&str, &str, &str), Vec<Use<'_>>> {
+    let mut listed: HashMap<_, Vec<_>> = HashMap::new();
+    for (node, target) in &world.targets {
+        for tenant in target.spec.iter().flat_map(|spec| &spec.tenants) {
+            for volume in &tenant.volumes {
+                let used = Use { node, volume: volume.clone(), listed_under: Some(&tenant.name) };
+                listed
+                    .entry((&**node, &*volume.pod_uid, &*volume.claim))
+                    .or_insert_with(|| Vec::with_capacity(1))
+                    .push(used);
+            }
+        }
+    }
+    listed
+}
+
+/// The claim's volume, if the volume agrees: a claim may name any volume it likes.
+fn bound<'a>(world: &'a World, claim: &str) -> Option<&'a str> {
+    let name = world.claims.get(claim)?.volume.as_deref()?;
+    (world.volumes.get(name)?.claim.as_deref() == Some(claim)).then_some(name)
+}
+
+/// For each claim's name, the newest volume that points to it. The pointer stays after the claim is deleted.
+fn last_bound(world: &World) -> HashMap<&str, &str> {
+    let mut volumes: Vec<_> = world.volumes.iter().collect();
+    volumes.sort_by_key(|(_, volume)| volume.created);
+    volumes.into_iter().filter_map(|(name, volume)| Some((volume.claim.as_deref()?, name.as_str()))).collect()
+}
+
+fn new_use<'a>(pod: &'a Pod, claim: &str, persistent_volume: &str) -> Use<'a> {
+    let volume = TargetVolume {
+        namespace: pod.namespace.clone(),
+        pod: pod.name.clone(),
+        pod_uid: pod.kubelet_uid.clone(),
+        claim: claim.to_owned(),
+        persistent_volume: persistent_volume.to_owned(),
+        ..TargetVolume::default()
+    };
+    Use { node: &pod.node, volume, listed_under: None }
+}
+
+fn refresh<'a>(world: &World, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
+    let entry = &mut used.volume;
+    if let Some(volume) = world.volumes.get(&entry.persistent_volume) {
+        entry.storage_class.clone_from(&volume.storage_class);
+        entry.source.clone_from(&volume.source);
+        entry.mode = volume.mode;
+    }
+    entry.system = pod.is_csi_plugin;
+    entry.kill_deadline = entry.kill_deadline.take().max(pod.kill_deadline.map(Time));
+    entry.departed_at = pod.vanished_at.map(|time| entry.departed_at.take().unwrap_or_else(|| stamp(time)));
+    used
+}
+
+/// The word of a dead node's agent does not count: its volumes would keep it among the hosts for ever.
+fn is_still_mounted(world: &World, used: &Use) -> bool {
+    let reports = world.targets.get(used.node).map(|target| target.status.volumes.as_slice()).unwrap_or_default();
+    world.nodes.get(used.node).is_some_and(|node| node.ready)
+        && reports.iter().any(|it| it.enforced && it.pod_uid == used.volume.pod_uid && it.claim == used.volume.claim)
+}

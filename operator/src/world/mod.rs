@@ -1,0 +1,156 @@
+//! The operator's copy of the cluster: of each object, only what planning reads.
+
+mod iorm;
+mod pod;
+mod storage;
+mod watch;
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+
+use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::jiff::Timestamp;
+use kube::{Resource, ResourceExt};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+
+pub use iorm::{Generation, Identity, Target, Tenant};
+pub use pod::Pod;
+pub use storage::{Claim, Volume};
+pub use watch::Cache;
+
+pub type Labels = BTreeMap<String, String>;
+
+/// Everything that planning reads. Pods are keyed by UID, claims by `NAMESPACE/NAME`, and the rest by name.
+#[derive(Default)]
+pub struct World {
+    pub tenants: BTreeMap<String, Tenant>,
+    pub generations: BTreeMap<String, Generation>,
+    pub targets: BTreeMap<String, Target>,
+    pub namespaces: BTreeMap<String, Namespace>,
+    pub nodes: BTreeMap<String, Node>,
+    pub pods: BTreeMap<String, Pod>,
+    pub claims: BTreeMap<String, Claim>,
+    pub volumes: BTreeMap<String, Volume>,
+}
+
+/// How soon a change calls for a new plan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// It can change only status, so it can wait for others like it.
+    Report,
+    /// It can change a limit.
+    Limit,
+}
+
+/// What is kept of one kind of object.
+pub trait Fact: PartialEq + Sized + Send + 'static {
+    type Object: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self>;
+
+    /// `None` for an object that no plan depends on. `old` is what was kept under the same key.
+    fn keep(object: Self::Object, old: Option<&Self>, now: Timestamp) -> Option<Self>;
+
+    /// What stays behind when the object is deleted.
+    fn remains(_object: Self::Object, _old: Option<&Self>, _now: Timestamp) -> Option<Self> {
+        None
+    }
+
+    fn key(object: &Self::Object) -> String {
+        object.name_any()
+    }
+
+    fn urgency(&self, _old: &Self) -> Urgency {
+        Urgency::Limit
+    }
+}
+
+impl World {
+    /// Takes in one object's new state. `None` if nothing that is kept has changed.
+    pub fn update<F: Fact>(&mut self, object: F::Object, deleted: bool, now: Timestamp) -> Option<Urgency> {
+        let table = F::table(self);
+        let key = F::key(&object);
+        let old = table.remove(&key);
+        let new = if deleted { F::remains(object, old.as_ref(), now) } else { F::keep(object, old.as_ref(), now) };
+        let urgency =
+            (new != old).then(|| new.as_ref().zip(old).map_or(Urgency::Limit, |(new, old)| new.urgency(&old)));
+        table.extend(new.map(|fact| (key, fact)));
+        urgency
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Namespace {
+    pub labels: Labels,
+}
+
+impl Fact for Namespace {
+    type Object = core::Namespace;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
+        &mut world.namespaces
+    }
+
+    fn keep(object: core::Namespace, _: Option<&Self>, _: Timestamp) -> Option<Self> {
+        Some(Self { labels: object.metadata.labels.unwrap_or_default() })
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Node {
+    pub labels: Labels,
+    pub ready: bool,
+}
+
+impl Fact for Node {
+    type Object = core::Node;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
+        &mut world.nodes
+    }
+
+    fn keep(object: core::Node, _: Option<&Self>, _: Timestamp) -> Option<Self> {
+        Some(Self { ready: is_ready(&object), labels: object.metadata.labels.unwrap_or_default() })
+    }
+}
+
+pub fn is_ready(node: &core::Node) -> bool {
+    let mut conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+}
+
+/// Reads the metadata of an object that tenants write. It skips `managedFields` unparsed, and drops a time that it
+/// cannot read, because one object that fails to decode would stop the watch for everyone.
+fn lenient_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMeta, D::Error> {
+    use k8s_openapi::apimachinery::pkg::apis::meta::v1::{OwnerReference, Time};
+
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Read {
+        name: Option<String>,
+        namespace: Option<String>,
+        uid: Option<String>,
+        resource_version: Option<String>,
+        labels: Option<Labels>,
+        annotations: Option<Labels>,
+        owner_references: Option<Vec<OwnerReference>>,
+        deletion_timestamp: Option<String>,
+        deletion_grace_period_seconds: Option<i64>,
+    }
+
+    let read = Read::deserialize(deserializer)?;
+    Ok(ObjectMeta {
+        name: read.name,
+        namespace: read.namespace,
+        uid: read.uid,
+        resource_version: read.resource_version,
+        labels: read.labels,
+        annotations: read.annotations,
+        owner_references: read.owner_references,
+        deletion_timestamp: read.deletion_timestamp.and_then(|text| text.parse().ok()).map(Time),
+        deletion_grace_period_seconds: read.deletion_grace_period_seconds,
+        ..ObjectMeta::default()
+    })
+}

@@ -1,0 +1,165 @@
+//! What is kept of a pod.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use kube::ResourceExt;
+use serde::Deserialize;
+
+use super::{Fact, World, lenient_metadata};
+
+/// A grace period beyond this can wrap around in the API server's arithmetic, and give a deadline in the past.
+const LONGEST_GRACE_SECONDS: i64 = 10 * 365 * 24 * 3600;
+/// The start of the year 2200.
+const NEVER: Timestamp = Timestamp::constant(7_258_118_400, 0);
+
+/// A pod that is on a node, has not finished, and uses at least one claim.
+#[derive(Debug, PartialEq)]
+pub struct Pod {
+    pub namespace: String,
+    pub name: String,
+    pub kubelet_uid: String,
+    pub node: String,
+    pub claims: Vec<String>,
+    /// Its volumes may not be mounted yet.
+    pub starting: bool,
+    pub is_csi_plugin: bool,
+    pub kill_deadline: Option<Timestamp>,
+    /// When its object went while it had not finished, as in a forced deletion.
+    pub vanished_at: Option<Timestamp>,
+}
+
+/// The few fields of a Pod that are read. Skipping the rest is most of what makes listing fast.
+#[derive(Clone, Debug, Deserialize, kube::Resource)]
+#[resource(inherit = core::Pod)]
+pub struct PodObject {
+    #[serde(deserialize_with = "lenient_metadata")]
+    metadata: ObjectMeta,
+    #[serde(default)]
+    spec: Spec,
+    #[serde(default)]
+    status: Status,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Spec {
+    node_name: Option<String>,
+    termination_grace_period_seconds: Option<i64>,
+    volumes: Vec<PodVolume>,
+    containers: Vec<Container>,
+    init_containers: Vec<Container>,
+    ephemeral_containers: Vec<Container>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct PodVolume {
+    name: String,
+    persistent_volume_claim: Option<core::PersistentVolumeClaimVolumeSource>,
+    ephemeral: Option<serde::de::IgnoredAny>,
+    host_path: Option<serde::de::IgnoredAny>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Container {
+    volume_mounts: Vec<Mount>,
+    volume_devices: Vec<Mount>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Mount {
+    name: String,
+    mount_propagation: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+struct Status {
+    phase: Option<String>,
+}
+
+impl PodObject {
+    /// Kubelet mounts only the volumes that some container names.
+    fn claims(&self) -> Vec<String> {
+        let Spec { containers, init_containers, ephemeral_containers, volumes, .. } = &self.spec;
+        let all = containers.iter().chain(init_containers).chain(ephemeral_containers);
+        let used: BTreeSet<_> =
+            all.flat_map(|it| it.volume_mounts.iter().chain(&it.volume_devices)).map(|it| &it.name).collect();
+        let claims = volumes.iter().filter(|volume| used.contains(&volume.name)).filter_map(|volume| {
+            let generated = volume.ephemeral.map(|_| format!("{}-{}", self.name_any(), volume.name));
+            generated.or_else(|| Some(volume.persistent_volume_claim.as_ref()?.claim_name.clone()))
+        });
+        claims.collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// The API server allows a Bidirectional mount only in a privileged container, and whoever may run one of those
+    /// can rewrite the limits anyway. A label would be a way out of the budget.
+    fn is_csi_plugin(&self) -> bool {
+        let mut mounts = self.spec.containers.iter().flat_map(|container| &container.volume_mounts);
+        mounts.any(|mount| {
+            mount.mount_propagation.as_deref() == Some("Bidirectional")
+                && self.spec.volumes.iter().any(|volume| volume.name == mount.name && volume.host_path.is_some())
+        })
+    }
+
+    /// Kubelet knows a static pod by the UID in its mirror's annotation. Only a mirror is owned by its node.
+    fn kubelet_uid(&self, node: &str) -> Option<String> {
+        let is_mirror = self.name_any().ends_with(node)
+            && self.owner_references().iter().any(|owner| owner.kind == "Node" && owner.name == node);
+        self.annotations().get("kubernetes.io/config.mirror").filter(|_| is_mirror).cloned().or_else(|| self.uid())
+    }
+
+    /// The agent lifts the limit at this time, so it must never come while the pod can still run.
+    fn kill_deadline(&self) -> Option<Timestamp> {
+        let stated = self.metadata.deletion_timestamp.as_ref()?.0;
+        // Kubelet reads a grace period of zero as "not given", and waits for the spec's.
+        let (grace, unstated) = match self.metadata.deletion_grace_period_seconds {
+            Some(grace @ 1..) => (grace, 0),
+            _ => self.spec.termination_grace_period_seconds.map_or((30, 30), |grace| (grace, grace.max(0))),
+        };
+        let deadline =
+            (grace <= LONGEST_GRACE_SECONDS).then(|| stated.checked_add(SignedDuration::from_secs(unstated)));
+        Some(deadline.and_then(Result::ok).map_or(NEVER, |deadline| deadline.min(NEVER)))
+    }
+}
+
+impl Fact for Pod {
+    type Object = PodObject;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
+        &mut world.pods
+    }
+
+    fn key(object: &PodObject) -> String {
+        object.uid().unwrap_or_default()
+    }
+
+    fn keep(object: PodObject, old: Option<&Self>, _: Timestamp) -> Option<Self> {
+        let phase = object.status.phase.as_deref().unwrap_or("Pending");
+        let claims = object.claims();
+        if claims.is_empty() || matches!(phase, "Succeeded" | "Failed") {
+            return None;
+        }
+        let node = object.spec.node_name.clone()?;
+        Some(Self {
+            namespace: object.namespace()?,
+            name: object.name_any(),
+            kubelet_uid: object.kubelet_uid(&node)?,
+            node,
+            claims,
+            starting: phase == "Pending",
+            is_csi_plugin: object.is_csi_plugin(),
+            // A second deletion can shorten the grace period, but a kubelet that is already waiting may not heed it.
+            kill_deadline: object.kill_deadline().max(old.and_then(|old| old.kill_deadline)),
+            vanished_at: None,
+        })
+    }
+
+    fn remains(object: PodObject, old: Option<&Self>, now: Timestamp) -> Option<Self> {
+        Self::keep(object, old, now).map(|pod| Self { vanished_at: Some(now), ..pod })
+    }
+}

@@ -1,0 +1,97 @@
+//! What is kept of claims and volumes.
+//!
+//! A tenant writes its claims, so they give only a pointer and the latency labels. Whatever decides the budget comes
+//! from the PersistentVolume, which a tenant cannot write.
+
+use std::collections::BTreeMap;
+
+use iorm_crds::{SourceKind, VolumeMode, VolumeSource};
+use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use serde::Deserialize;
+
+use super::{Fact, Labels, World, lenient_metadata};
+
+#[derive(Debug, PartialEq)]
+pub struct Claim {
+    pub volume: Option<String>,
+    /// A vector, because a map of one label takes ten times the memory.
+    labels: Vec<(String, String)>,
+}
+
+impl Claim {
+    pub fn labels(&self) -> Labels {
+        self.labels.iter().cloned().collect()
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, kube::Resource)]
+#[resource(inherit = core::PersistentVolumeClaim)]
+pub struct ClaimObject {
+    #[serde(deserialize_with = "lenient_metadata")]
+    metadata: ObjectMeta,
+    #[serde(default)]
+    spec: ClaimSpec,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct ClaimSpec {
+    volume_name: Option<String>,
+}
+
+impl Fact for Claim {
+    type Object = ClaimObject;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
+        &mut world.claims
+    }
+
+    fn key(object: &ClaimObject) -> String {
+        format!("{}/{}", object.namespace().unwrap_or_default(), object.name_any())
+    }
+
+    fn keep(object: ClaimObject, _: Option<&Self>, _: Timestamp) -> Option<Self> {
+        Some(Self { volume: object.spec.volume_name, labels: object.metadata.labels.into_iter().flatten().collect() })
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Volume {
+    /// `NAMESPACE/NAME` of the claim that it is, or last was, bound to.
+    pub claim: Option<String>,
+    pub created: Option<Timestamp>,
+    pub storage_class: String,
+    pub mode: VolumeMode,
+    pub source: VolumeSource,
+}
+
+impl Fact for Volume {
+    type Object = core::PersistentVolume;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
+        &mut world.volumes
+    }
+
+    fn keep(object: core::PersistentVolume, _: Option<&Self>, _: Timestamp) -> Option<Self> {
+        // Kubernetes lets this old annotation outrank the field.
+        let annotated_class = object.annotations().get("volume.beta.kubernetes.io/storage-class").cloned();
+        let spec = object.spec?;
+        let (kind, driver, path) = match (spec.csi, spec.local, spec.host_path, spec.nfs) {
+            (Some(csi), ..) => (SourceKind::Csi, Some(csi.driver), None),
+            (_, Some(local), ..) => (SourceKind::Local, None, Some(local.path)),
+            (_, _, Some(host), _) => (SourceKind::HostPath, None, Some(host.path)),
+            (.., Some(_)) => (SourceKind::Nfs, None, None),
+            _ => (SourceKind::Other, None, None),
+        };
+        Some(Self {
+            claim: spec.claim_ref.and_then(|claim| Some(format!("{}/{}", claim.namespace?, claim.name?))),
+            created: object.metadata.creation_timestamp.map(|time| time.0),
+            storage_class: annotated_class.or(spec.storage_class_name).unwrap_or_default(),
+            mode: if spec.volume_mode.as_deref() == Some("Block") { VolumeMode::Block } else { VolumeMode::Filesystem },
+            source: VolumeSource { kind, driver, path },
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! Keeps the [`World`] up to date from the API server.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use futures::StreamExt;
+use k8s_openapi::jiff::Timestamp;
+use kube::runtime::WatchStreamExt;
+use kube::runtime::watcher::{Config, Event, watcher};
+use kube::{Api, Client, Resource};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use super::{Claim, Fact, Generation, Namespace, Node, Pod, Target, Tenant, Urgency, Volume, World};
+use crate::metrics::Metrics;
+
+/// The world, and word of its changes.
+#[derive(Default)]
+pub struct Cache {
+    pub world: Mutex<World>,
+    /// Notified on a change of [`Urgency::Limit`].
+    pub limit_changed: Notify,
+    /// Notified on a change of [`Urgency::Report`].
+    pub report_changed: Notify,
+    unlisted_kinds: AtomicUsize,
+}
+
+impl Cache {
+    /// Starts the watches. They retry for ever, so a task ends only by a panic.
+    pub fn start(client: &Client, metrics: &Arc<Metrics>, tasks: &mut JoinSet<()>) -> Arc<Self> {
+        let cache = Arc::new(Self::default());
+        cache.follow::<Tenant>(client, Config::default(), metrics, tasks);
+        cache.follow::<Generation>(client, Config::default(), metrics, tasks);
+        // A page is held whole in memory, and a NodeTarget can be large.
+        cache.follow::<Target>(client, Config::default().page_size(50), metrics, tasks);
+        cache.follow::<Namespace>(client, Config::default(), metrics, tasks);
+        cache.follow::<Node>(client, Config::default(), metrics, tasks);
+        cache.follow::<Pod>(client, Config::default().fields("spec.nodeName!="), metrics, tasks);
+        cache.follow::<Claim>(client, Config::default(), metrics, tasks);
+        cache.follow::<Volume>(client, Config::default(), metrics, tasks);
+        cache
+    }
+
+    /// Whether every kind has been listed once. A plan from less would take limits away.
+    pub fn is_complete(&self) -> bool {
+        self.unlisted_kinds.load(Ordering::Acquire) == 0
+    }
+
+    fn follow<F: Fact>(
+        self: &Arc<Self>,
+        client: &Client,
+        config: Config,
+        metrics: &Arc<Metrics>,
+        tasks: &mut JoinSet<()>,
+    ) {
+        self.unlisted_kinds.fetch_add(1, Ordering::AcqRel);
+        let (cache, metrics) = (Arc::clone(self), Arc::clone(metrics));
+        let mut events = watcher(Api::<F::Object>::all(client.clone()), config).default_backoff().boxed();
+        tasks.spawn(async move {
+            let mut listing = BTreeMap::new();
+            let mut listed = false;
+            while let Some(event) = events.next().await {
+                let now = Timestamp::now();
+                let urgency = match event {
+                    Ok(Event::Apply(object)) => cache.world.lock().update::<F>(object, false, now),
+                    Ok(Event::Delete(object)) => cache.world.lock().update::<F>(object, true, now),
+                    Ok(Event::Init) => {
+                        listing.clear();
+                        None
+                    }
+                    Ok(Event::InitApply(object)) => {
+                        let key = F::key(&object);
+                        let fact = F::keep(object, F::table(&mut cache.world.lock()).get(&key), now);
+                        listing.extend(fact.map(|fact| (key, fact)));
+                        None
+                    }
+                    // The new list replaces the old at once, so no plan ever sees half of it.
+                    Ok(Event::InitDone) => {
+                        *F::table(&mut cache.world.lock()) = std::mem::take(&mut listing);
+                        if !std::mem::replace(&mut listed, true) {
+                            cache.unlisted_kinds.fetch_sub(1, Ordering::AcqRel);
+                        }
+                        Some(Urgency::Limit)
+                    }
+                    Err(error) => {
+                        let resource = F::Object::plural(&());
+                        tracing::warn!(%resource, %error, "the watch failed, and will be retried");
+                        metrics.watch_failed(&resource);
+                        None
+                    }
+                };
+                match urgency {
+                    Some(Urgency::Limit) => cache.limit_changed.notify_one(),
+                    Some(Urgency::Report) => cache.report_changed.notify_one(),
+                    None => {}
+                }
+            }
+        });
+    }
+}

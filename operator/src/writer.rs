@@ -1,0 +1,231 @@
+//! Writes the difference between a plan and the world: limits first, a few at a time, with back-off for each object.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use iorm_crds::{HardwareGeneration, NodeTarget, NodeTargetSpec, StorageTenant, StorageTenantStatus};
+use kube::api::{ApiResource, DeleteParams, DynamicObject, Patch, PatchParams, PostParams};
+use kube::runtime::events::{Event, Recorder};
+use kube::{Api, Client, Resource};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use crate::events;
+use crate::metrics::Metrics;
+use crate::plan::Plan;
+use crate::world::{Identity, World};
+
+const CONCURRENCY: usize = 8;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long to wait for the watch to show a write before trusting the cache again.
+const ECHO_TIMEOUT: Duration = Duration::from_secs(5);
+/// The least time between two writes of a tenant's status when only its usage has changed.
+const USAGE_INTERVAL: Duration = Duration::from_secs(10);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Kind {
+    Target,
+    Tenant,
+    Generation,
+}
+
+type Key = (Kind, String);
+
+enum Write {
+    Create(NodeTargetSpec),
+    Replace(NodeTargetSpec),
+    Delete,
+    Status { uid: String, status: Status, events: Vec<Event> },
+}
+
+enum Status {
+    Tenant(StorageTenantStatus),
+    Generation(iorm_crds::HardwareGenerationStatus),
+}
+
+/// How the last write of an object ended.
+enum Outcome {
+    Written { at: Instant, resource_version: u64 },
+    Failed { retry_at: Instant, delay: Duration },
+}
+
+pub struct Writer {
+    client: Client,
+    recorder: Recorder,
+    metrics: Arc<Metrics>,
+    queue: VecDeque<(Key, Write)>,
+    running: JoinSet<(Key, Result<u64>)>,
+    busy: HashSet<Key>,
+    outcomes: HashMap<Key, Outcome>,
+}
+
+impl Writer {
+    pub fn new(client: Client, metrics: Arc<Metrics>) -> Self {
+        let recorder = Recorder::new(client.clone(), crate::NAME.into());
+        let (queue, running, busy, outcomes) = Default::default();
+        Self { client, recorder, metrics, queue, running, busy, outcomes }
+    }
+
+    /// Replaces whatever still waits with the writes that this plan needs.
+    pub fn submit(&mut self, world: &World, plan: Plan) {
+        self.queue.clear();
+        self.outcomes.retain(|_, outcome| match outcome {
+            Outcome::Written { at, .. } => at.elapsed() < USAGE_INTERVAL,
+            Outcome::Failed { retry_at, .. } => retry_at.elapsed() < LONGEST_RETRY,
+        });
+        let stale: Vec<_> = world.targets.iter().filter(|(node, _)| !plan.targets.contains_key(*node)).collect();
+        for (node, spec) in plan.targets {
+            match world.targets.get(&node) {
+                None => self.enqueue((Kind::Target, node), &Identity::default(), Write::Create(spec)),
+                Some(stored) if stored.spec.as_ref() == Some(&spec) => {}
+                Some(stored) => self.enqueue((Kind::Target, node), &stored.identity, Write::Replace(spec)),
+            }
+        }
+        for (node, stored) in stale {
+            self.enqueue((Kind::Target, node.clone()), &stored.identity, Write::Delete);
+        }
+        for (name, status) in plan.generations {
+            let Some(stored) = world.generations.get(&name).filter(|stored| stored.status != status) else { continue };
+            let events = events::for_conditions(&stored.status.conditions, &status.conditions);
+            let write = Write::Status { uid: stored.identity.uid.clone(), status: Status::Generation(status), events };
+            self.enqueue((Kind::Generation, name), &stored.identity, write);
+        }
+        for (name, status) in plan.tenants {
+            let Some(stored) = world.tenants.get(&name).filter(|stored| stored.status != status) else { continue };
+            let key = (Kind::Tenant, name);
+            let is_recent = matches!(self.outcomes.get(&key), Some(Outcome::Written { .. }));
+            if is_recent && status == (StorageTenantStatus { usage: status.usage, ..stored.status.clone() }) {
+                continue;
+            }
+            let mut events = events::for_conditions(&stored.status.conditions, &status.conditions);
+            events.extend(events::for_volumes(&stored.status.unenforced, &status.unenforced));
+            let write = Write::Status { uid: stored.identity.uid.clone(), status: Status::Tenant(status), events };
+            self.enqueue(key, &stored.identity, write);
+        }
+        self.start_more();
+    }
+
+    /// Waits for one write to end, and starts the next. Gives the time by which to plan again: the plan may have
+    /// changed while the write ran, or the write may need a retry. Safe to cancel.
+    pub async fn advance(&mut self) -> Result<Instant> {
+        let Some(joined) = self.running.join_next().await else { return std::future::pending().await };
+        let (key, result) = joined.context("a write panicked")?;
+        self.busy.remove(&key);
+        self.metrics.wrote(if key.0 == Kind::Target { "spec" } else { "status" }, result.is_ok());
+        let now = Instant::now();
+        let (outcome, look_again) = match result {
+            Ok(resource_version) => (Outcome::Written { at: now, resource_version }, now + FIRST_RETRY),
+            Err(error) => {
+                let delay = match self.outcomes.get(&key) {
+                    Some(Outcome::Failed { delay, .. }) => (*delay * 2).min(LONGEST_RETRY),
+                    _ => FIRST_RETRY,
+                };
+                tracing::warn!(kind = ?key.0, name = key.1, retry_in = ?delay, "the write failed: {error:#}");
+                (Outcome::Failed { retry_at: now + delay, delay }, now + delay)
+            }
+        };
+        self.outcomes.insert(key, outcome);
+        self.start_more();
+        Ok(look_again)
+    }
+
+    /// When the next write that failed may be tried again.
+    pub fn next_retry(&self) -> Option<Instant> {
+        let now = Instant::now();
+        let retries = self.outcomes.values().filter_map(|outcome| match outcome {
+            Outcome::Failed { retry_at, .. } => Some(*retry_at),
+            Outcome::Written { .. } => None,
+        });
+        retries.filter(|retry_at| *retry_at > now).min()
+    }
+
+    fn enqueue(&mut self, key: Key, stored: &Identity, write: Write) {
+        let must_wait = match self.outcomes.get(&key) {
+            Some(Outcome::Written { at, resource_version }) => {
+                stored.resource_version < *resource_version && at.elapsed() < ECHO_TIMEOUT
+            }
+            Some(Outcome::Failed { retry_at, .. }) => *retry_at > Instant::now(),
+            None => false,
+        };
+        if !must_wait && !self.busy.contains(&key) {
+            self.queue.push_back((key, write));
+        }
+    }
+
+    fn start_more(&mut self) {
+        while self.running.len() < CONCURRENCY
+            && let Some((key, write)) = self.queue.pop_front()
+        {
+            self.busy.insert(key.clone());
+            let (client, recorder) = (self.client.clone(), self.recorder.clone());
+            self.running.spawn(async move {
+                let result = tokio::time::timeout(REQUEST_TIMEOUT, send(client, &recorder, &key, write)).await;
+                (key, result.context("the API server does not answer").flatten())
+            });
+        }
+    }
+}
+
+/// Gives the resource version that the cache must reach before it shows this write.
+async fn send(client: Client, recorder: &Recorder, (kind, name): &Key, write: Write) -> Result<u64> {
+    let resource = match kind {
+        Kind::Target => ApiResource::erase::<NodeTarget>(&()),
+        Kind::Tenant => ApiResource::erase::<StorageTenant>(&()),
+        Kind::Generation => ApiResource::erase::<HardwareGeneration>(&()),
+    };
+    let api = Api::<DynamicObject>::all_with(client, &resource);
+    let field_manager = Some(crate::NAME.to_owned());
+    let params = PatchParams { field_manager: field_manager.clone(), ..PatchParams::default() };
+    let stored = match write {
+        Write::Create(spec) => {
+            let object = DynamicObject::new(name, &resource).data(json!({"spec": spec}));
+            kept_whole(api.create(&PostParams { field_manager, dry_run: false }, &object).await?, "spec", &spec)?
+        }
+        Write::Replace(spec) => {
+            let mut patch = json!({"spec": spec});
+            // A merge patch removes a field only by naming it with a null.
+            patch["spec"]["hardware"] = json!(spec.hardware);
+            kept_whole(api.patch(name, &params, &Patch::Merge(patch)).await?, "spec", &spec)?
+        }
+        Write::Delete => {
+            return match api.delete(name, &DeleteParams::default()).await {
+                Err(kube::Error::Api(status)) if status.is_not_found() => Ok(u64::MAX),
+                result => Ok(result.map(|_| u64::MAX)?),
+            };
+        }
+        Write::Status { uid, status, events } => {
+            let patch = |status: Value| Patch::Merge(json!({"metadata": {"uid": uid}, "status": status}));
+            let stored = match status {
+                Status::Tenant(it) => {
+                    kept_whole(api.patch_status(name, &params, &patch(json!(it))).await?, "status", &it)
+                }
+                Status::Generation(it) => {
+                    kept_whole(api.patch_status(name, &params, &patch(json!(it))).await?, "status", &it)
+                }
+            }?;
+            for event in events {
+                if let Err(error) = recorder.publish(&event, &stored.object_ref(&resource)).await {
+                    tracing::warn!(name, reason = event.reason, %error, "cannot record an Event");
+                }
+            }
+            stored
+        }
+    };
+    tracing::debug!(?kind, name, "wrote");
+    Ok(Identity::of(&stored.metadata).resource_version)
+}
+
+/// An outdated CRD drops the fields that it does not know. Without this check that would be an endless run of writes.
+fn kept_whole<T>(stored: DynamicObject, field: &str, sent: &T) -> Result<DynamicObject>
+where
+    T: PartialEq + serde::de::DeserializeOwned,
+{
+    let kept = T::deserialize(&stored.data[field]).is_ok_and(|kept| kept == *sent);
+    ensure!(kept, "the API server changed the {field} on its way in; run `iorm-operator crds --apply`");
+    Ok(stored)
+}
