@@ -198,6 +198,8 @@ fn lift(cgroup: &Path) {
 
 /// One attempt to empty and remove a cgroup and its descendants. Returns whether it is gone.
 fn remove_tree(cgroup: &Path) -> bool {
+    // First, since dirty data goes on draining under the limit of a cgroup that is gone.
+    lift(cgroup);
     if fs::remove_dir(cgroup).is_ok() || !cgroup.exists() {
         return true;
     }
@@ -205,7 +207,6 @@ fn remove_tree(cgroup: &Path) -> bool {
     for pid in procs.lines().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)) {
         let _ = kill_process(pid, Signal::KILL);
     }
-    lift(cgroup);
     for child in fs::read_dir(cgroup).into_iter().flatten().flatten().filter(|entry| entry.path().is_dir()) {
         remove_tree(&child.path());
     }
