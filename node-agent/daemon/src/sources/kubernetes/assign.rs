@@ -108,6 +108,11 @@ impl Surveyor {
         kubelet: &Kubelet<'_>,
         machine: &Machine,
     ) -> Result<Storage, Unenforced> {
+        if volume.system {
+            let message = "the pod is a CSI node plugin or an iorm agent, and a limit on it could hang other pods' \
+                           mounts; take its claim out of the tenant's selector";
+            return Err(Unenforced::because(reason::SYSTEM_POD, message));
+        }
         let storage = kubelet.storage(volume, sharing).or_else(|why| {
             let before = self.placed.get(&Usage::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
             before.filter(|storage| machine.resolver.is_attached(&storage.disk)).cloned().ok_or(why)

@@ -114,6 +114,13 @@ fn a_pods_own_volume_cannot_pass_as_its_claim() {
 }
 
 #[test]
+fn case_07_a_csi_plugin_is_never_limited() {
+    let mut node = Node::new();
+    node.volumes[0].system = true;
+    assert_eq!(node.state(&[CSI_MOUNT]), "SystemPod");
+}
+
+#[test]
 fn storage_that_cannot_be_governed_has_its_reason() {
     assert_eq!(Node::new().state(&[&CSI_MOUNT.replace("8:16 / ", "8:16 /folder ")]), "SharedFilesystem");
     assert_eq!(Node::new().state(&[&CSI_MOUNT.replace("8:16", "0:70").replace("ext4", "ceph")]), "NoBlockDevice");
