@@ -110,6 +110,11 @@ impl Rig {
         Ok(self.scratch.cgroup().child(name)?)
     }
 
+    /// The cgroup that the agents run in.
+    pub fn agents_cgroup(&self) -> &Cgroup {
+        &self.daemons
+    }
+
     /// Starts a program that no limit binds and that cannot outlive the rig.
     pub fn spawn(&self, command: Command) -> Result<Process> {
         Ok(self.daemons.spawn(command)?)
