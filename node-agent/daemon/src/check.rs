@@ -37,7 +37,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     // Bindings are often kept apart from their tenants, and such a file is worth checking alone.
     if catalog.tenants().next().is_some() || args.node_name.is_some() || args.paths.iter().any(|path| path.is_dir()) {
         errors.extend(faults.orphans);
-    } else {
+    } else if errors.is_empty() {
         faults.orphans.iter().for_each(|orphan| eprintln!("warning: {orphan}"));
     }
     if let Some(node) = &args.node_name {

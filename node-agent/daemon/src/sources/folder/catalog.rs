@@ -51,6 +51,8 @@ pub struct Contents {
     file: Arc<str>,
     entries: Vec<Arc<Entry>>,
     errors: Vec<ManifestError>,
+    /// Whether it has no bytes at all, as a command that failed leaves its output.
+    pub is_blank: bool,
 }
 
 impl Contents {
@@ -68,7 +70,12 @@ impl Contents {
             };
             Some(Arc::new(Entry { file: Arc::clone(&file), name: manifest.name().to_owned(), object }))
         };
-        Self { entries: parsed.manifests.iter().filter_map(entry).collect(), errors: parsed.errors.clone(), file }
+        Self {
+            entries: parsed.manifests.iter().filter_map(entry).collect(),
+            errors: parsed.errors.clone(),
+            file,
+            is_blank: false,
+        }
     }
 }
 
@@ -111,6 +118,18 @@ impl Catalog {
             errors.filter_map(|error| error.kind.as_deref().zip(error.name.as_deref())).collect();
         for old in self.0.iter().filter(|old| bad_files.contains(&old.file) || bad_objects.contains(&old.key())) {
             next.entry(old.key()).or_insert(old);
+        }
+
+        for file in files.iter().filter(|file| file.is_blank) {
+            let before = next.len();
+            for old in self.0.iter().filter(|old| old.file == file.file) {
+                next.entry(old.key()).or_insert(old);
+            }
+            if next.len() > before {
+                let message = "is empty, so what it held stays in force; to remove that, delete the file".to_owned();
+                let error = ManifestError { file: file.file.to_string(), message, ..ManifestError::default() };
+                faults.invalid.push(error.to_string());
+            }
         }
 
         let is_orphan = |entry: &Entry| match &entry.object {

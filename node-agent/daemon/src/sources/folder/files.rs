@@ -164,7 +164,8 @@ impl Files {
             match stamp {
                 None => drop(self.known.remove(&path)),
                 Some(stamp) => {
-                    let contents = Contents::new(&path, &read(&path, true));
+                    let mut contents = Contents::new(&path, &read(&path, true));
+                    contents.is_blank = stamp.size == 0;
                     if Stamp::of(&path) != stamp {
                         continue;
                     }

@@ -92,9 +92,13 @@ fn a_bad_document_keeps_its_last_good_version_and_harms_no_other() {
 fn a_file_cut_short_deletes_nothing() {
     let whole = tenant("a", 100) + &tenant("b", 100);
     let mut folder = Folder::with(&[("all.yaml", whole.clone())]);
-    folder.write("all.yaml", &whole[..70]);
-    assert_eq!(folder.pass(1000), "a=100 b=100");
-    folder.assert_problem(&["all.yaml"]);
+    for length in [70, 0] {
+        folder.write("all.yaml", &whole[..length]);
+        assert_eq!(folder.pass(1000), "a=100 b=100");
+        folder.assert_problem(&["all.yaml"]);
+    }
+    folder.write("all.yaml", "# Nothing, on purpose.\n");
+    assert_eq!((folder.pass(1000).as_str(), folder.problems.len()), ("", 0));
 }
 
 #[test]
