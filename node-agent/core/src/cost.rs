@@ -213,3 +213,64 @@ fn small(direction: Direction, count: u64) -> Quanta {
         Direction::Write => Quanta { small_write: count, ..Quanta::default() },
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KIB: u64 = 1 << 10;
+
+    fn node(small_read_iops: u64) -> CostModel {
+        let figure = |value| NonZeroU64::new(value).unwrap();
+        let datasheet = Datasheet {
+            small_read_iops: figure(small_read_iops),
+            small_write_iops: figure(small_read_iops / 4),
+            throughput: figure(small_read_iops * 16 * KIB),
+        };
+        CostModel { datasheet: Some(datasheet), ..CostModel::default() }
+    }
+
+    #[test]
+    fn the_papers_tenant_takes_22_and_18_percent_of_two_generations() {
+        for pricing in [Pricing::Uniform, Pricing::Datasheet] {
+            let percent =
+                |iops| (node(iops).limit_utilization(pricing, 500_000, Quanta::default()).unwrap() * 100.0).round();
+            assert_eq!([percent(2_300_000), percent(2_800_000)], [22.0, 18.0]);
+        }
+    }
+
+    #[test]
+    fn small_requests_round_down_and_large_ones_up() {
+        let model = CostModel::default();
+        let sizes = [0, 512, 8 * KIB, 15 * KIB, 16 * KIB, 63 * KIB, 64 * KIB, 65 * KIB, 4096 * KIB];
+        assert_eq!(sizes.map(|size| model.quanta(Direction::Read, size).total()), [1, 1, 1, 1, 2, 7, 8, 9, 512]);
+        assert_eq!(model.quanta(Direction::Write, 63 * KIB), Quanta { small_write: 7, ..Quanta::default() });
+        assert_eq!(model.quanta(Direction::Write, 64 * KIB), Quanta { large: 8, ..Quanta::default() });
+    }
+
+    #[test]
+    fn large_requests_scale_with_the_reference_size() {
+        let model = CostModel { limit_granularity: NonZeroU64::new(4096 * KIB).unwrap(), ..CostModel::default() };
+        assert_eq!(model.quanta(Direction::Read, 1024 * KIB).large, 32);
+        assert_eq!(model.quanta(Direction::Read, u64::MAX).large, 1 << 49);
+    }
+
+    #[test]
+    fn only_datasheet_pricing_tells_the_classes_apart() {
+        let mix = Quanta { small_read: 1, small_write: 10, large: 100 };
+        assert_eq!(node(1 << 20).prices(Pricing::Uniform).of(mix), 111.0);
+        assert_eq!(node(1 << 20).prices(Pricing::Datasheet).of(mix), 1.0 + 40.0 + 50.0);
+        assert_eq!(CostModel::default().prices(Pricing::Datasheet), Prices::EQUAL);
+    }
+
+    #[test]
+    fn the_estimate_is_exact_for_equal_sizes_and_not_thrown_by_one_odd_request() {
+        let model = CostModel::default();
+        for size in [4 * KIB, 12 * KIB, 32 * KIB, 68 * KIB] {
+            let exact = model.quanta(Direction::Read, size).total() * 1000;
+            assert_eq!(model.estimate(Direction::Read, 1000, 1000 * size).total(), exact);
+        }
+        assert_eq!(model.estimate(Direction::Read, 1001, 16_004 * KIB).total(), 2000);
+        assert_eq!(model.estimate(Direction::Write, 3, 0).total(), 3);
+    }
+}

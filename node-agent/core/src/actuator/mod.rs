@@ -1,0 +1,158 @@
+//! Drives the kernel's throttle for one cgroup on one disk.
+//!
+//! The throttle has four separate caps and no combined one, grants 100 ms of each in advance, shows no queue, and
+//! restarts its slice at every write. So the [`Actuator`] works out from the counters whether I/O waits, divides an
+//! allowance by the observed mix, and writes as seldom as it can.
+
+mod flow;
+mod rewrite;
+
+use std::time::Duration;
+
+use flow::Flow;
+use rewrite::Rewriter;
+
+use crate::cost::{CostModel, Direction, Pricing, Quanta};
+use crate::divide::divide;
+use crate::outlet::{Allowance, Outlet, Usage};
+use crate::policy::{LANES, Rates};
+
+/// An idle direction keeps half of this part of the allowance, so that the mix can change.
+const IDLE_DIRECTIONS: f64 = 0.2;
+
+/// I/O in one direction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// Requests.
+    pub requests: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// Their cost.
+    pub quanta: Quanta,
+}
+
+/// The two caps of one direction, each per second. An absent cap does not bind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cap {
+    /// Requests.
+    pub iops: Option<u64>,
+    /// Bytes.
+    pub bytes: Option<u64>,
+}
+
+/// The kernel's four caps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Caps {
+    /// On reads.
+    pub read: Cap,
+    /// On writes.
+    pub write: Cap,
+}
+
+/// What an actuator has to know of its node and volume.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Setup {
+    /// The node's costs.
+    pub model: CostModel,
+    /// The tenant's pricing.
+    pub pricing: Pricing,
+    /// The control quantum.
+    pub quantum: Duration,
+    /// The counters include requests that still wait, as on cgroup v1.
+    pub counts_queued: bool,
+    /// Writes are mirror copies: counted, never charged and never held.
+    pub mirror: bool,
+}
+
+/// The state of one cgroup's throttle on one disk.
+#[derive(Clone, Debug)]
+pub struct Actuator {
+    setup: Setup,
+    flows: [Flow; 2],
+    caps: Option<Caps>,
+    rewriter: Rewriter,
+}
+
+impl Actuator {
+    /// An actuator whose first [`plan`](Self::plan) writes at once.
+    pub fn new(setup: Setup) -> Self {
+        let flows = [Direction::Read, Direction::Write].map(|direction| Flow::new(direction, &setup));
+        Self { setup, flows, caps: None, rewriter: Rewriter::default() }
+    }
+
+    /// An actuator for caps that an earlier agent left. They stay until it has seen the load and heard its peers.
+    pub fn adopt(setup: Setup, now: Duration, caps: Caps) -> Self {
+        Self { caps: Some(caps), rewriter: Rewriter::frozen_until(now + setup.quantum * 3 / 2), ..Self::new(setup) }
+    }
+
+    /// The caps that it last asked for, or adopted.
+    pub fn caps(&self) -> Option<Caps> {
+        self.caps
+    }
+
+    /// Takes a new policy or hardware: the next plan is written however little it differs.
+    pub fn reconfigure(&mut self, setup: Setup) {
+        self.setup = setup;
+        self.rewriter.force();
+    }
+
+    /// Takes the reads and writes of the last `elapsed` seconds, and records them in `outlet`.
+    pub fn observe(&mut self, elapsed: f64, traffic: [Traffic; 2], outlet: &mut Outlet) {
+        let caps = self.caps.unwrap_or_default();
+        let read = self.flows[0].observe(elapsed, traffic[0], caps.read, &self.setup);
+        let written = self.flows[1].observe(elapsed, traffic[1], caps.write, &self.setup);
+        let (billed, mirrored) = if self.setup.mirror { (read, written) } else { (read + written, Usage::default()) };
+        outlet.record(elapsed, billed, mirrored, self.flows.iter().any(Flow::throttled));
+    }
+
+    /// The caps to write now, if those in force are no longer good enough.
+    pub fn plan(&mut self, now: Duration, allowance: Allowance) -> Option<Caps> {
+        let coarse = self.is_coarse(allowance.steady);
+        // When one request outlasts a quantum, a burst or a repayment would only make the caps swing.
+        let rates = Rates::from_fn(|lane| {
+            let (rate, steady) = (allowance.rates.get(lane), allowance.steady.get(lane));
+            if coarse { rate.min(steady * 1.1).max(steady * 0.8) } else { rate }
+        });
+        let progress = self.flows.each_mut().map(Flow::take_progress).contains(&true);
+        let wanted = self.wanted(rates);
+        let caps = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, coarse })?;
+        self.caps = Some(caps);
+        Some(caps)
+    }
+
+    /// The caps to leave behind when nobody will revise them.
+    pub fn parting(&self, allowance: Allowance) -> Caps {
+        // Nothing will correct the split between the directions either, so the idle one gets half.
+        let half = Rates::from_fn(|lane| allowance.steady.get(lane) / 2.0);
+        let split = self.split(allowance.steady);
+        let cap = |index: usize| {
+            let rates = Rates::from_fn(|lane| split[index].get(lane).max(half.get(lane)));
+            self.flows[index].wanted(rates, &self.setup).cap()
+        };
+        Caps { read: cap(0), write: cap(1) }
+    }
+
+    fn is_coarse(&self, steady: Rates) -> bool {
+        self.flows.iter().any(|flow| flow.throttled() && flow.is_coarse(steady))
+    }
+
+    fn split(&self, rates: Rates) -> [Rates; 2] {
+        if self.setup.mirror {
+            return [rates, Rates::UNLIMITED];
+        }
+        let mut split = [Rates::UNLIMITED; 2];
+        for lane in LANES {
+            let total = rates.get(lane);
+            let parts = self.flows.each_ref().map(|flow| flow.part(lane));
+            for (direction, rate) in split.iter_mut().zip(divide(total, total * IDLE_DIRECTIONS, &parts)) {
+                *direction.get_mut(lane) = rate;
+            }
+        }
+        split
+    }
+
+    fn wanted(&self, rates: Rates) -> [rewrite::Wanted; 2] {
+        let split = self.split(rates);
+        [0, 1].map(|index| self.flows[index].wanted(split[index], &self.setup))
+    }
+}

@@ -1,0 +1,330 @@
+//! The gossip protocol: authenticated datagrams, membership, and the evidence for taking over a silent host's share.
+
+mod frame;
+mod link;
+mod membership;
+mod wire;
+mod witness;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub(crate) use frame::{Account, Frame, Report};
+use link::Links;
+use membership::{Identity, Membership};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+pub use wire::{Keys, MAX_DATAGRAM, ShortKey};
+pub(crate) use witness::Verdict;
+use witness::{COMMITTEE, MOST_ASKED, Testimony};
+
+use crate::timing::Timing;
+
+/// Seeds that are greeted in one quantum.
+const HELLOS: usize = 64;
+/// The longest pause between two greetings to a seed that does not answer.
+const HELLO_PAUSE: Duration = Duration::from_secs(3);
+/// A dead agent that is neither a seed nor an expected host stops counting after this.
+const FORGET_AFTER: Duration = Duration::from_secs(600);
+
+/// An agent: the first 8 bytes of the SHA-256 of its node's name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct NodeId([u8; 8]);
+
+impl NodeId {
+    pub fn of(name: &str) -> Self {
+        Self(digest(name))
+    }
+
+    pub fn number(self) -> u64 {
+        u64::from_be_bytes(self.0)
+    }
+}
+
+impl Ord for NodeId {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        self.number().cmp(&other.number())
+    }
+}
+
+impl PartialOrd for NodeId {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+pub(crate) fn digest(name: &str) -> [u8; 8] {
+    let digest = ring::digest::digest(&ring::digest::SHA256, name.as_bytes());
+    std::array::from_fn(|index| digest.as_ref()[index])
+}
+
+/// Why a datagram was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dropped {
+    /// Its MAC fits no key. One that is cut short after its header counts here too.
+    Forged,
+    /// It was seen before, is from an earlier process, or is for another agent.
+    Replayed,
+    /// It is too short for a header and a MAC.
+    Truncated,
+    /// It is longer than [`MAX_DATAGRAM`].
+    Oversized,
+    /// It is authentic, and its frames make no sense.
+    Malformed,
+    /// It is authentic, and of a version that this release does not read.
+    Version,
+}
+
+impl Dropped {
+    /// Every reason, with its name in metrics.
+    pub const ALL: [(Self, &str); 6] = [
+        (Self::Forged, "forged"),
+        (Self::Replayed, "replayed"),
+        (Self::Truncated, "truncated"),
+        (Self::Oversized, "oversized"),
+        (Self::Malformed, "malformed"),
+        (Self::Version, "version"),
+    ];
+}
+
+/// Counts since the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Statistics {
+    /// UDP payload sent.
+    pub sent_bytes: u64,
+    /// Datagrams received, dropped ones included.
+    pub received: u64,
+    dropped: [u64; Dropped::ALL.len()],
+}
+
+impl Statistics {
+    /// Datagrams dropped for this reason.
+    pub fn dropped(&self, reason: Dropped) -> u64 {
+        self.dropped[reason as usize]
+    }
+}
+
+/// A datagram to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    /// Where to.
+    pub to: SocketAddr,
+    /// The UDP payload.
+    pub datagram: Vec<u8>,
+}
+
+/// Parses a payload as if its MAC had passed, and counts its frames. Fuzzers start here, since they cannot sign.
+pub fn count_frames(payload: &[u8]) -> Result<usize, Dropped> {
+    Frame::decode_all(payload).map(|frames| frames.len())
+}
+
+/// A report, with its sender and its place in the sender's order.
+pub(crate) type Received = (NodeId, u64, Report);
+
+/// When to greet a seed next, and how long to pause after that.
+type HelloTimer = (Duration, Duration);
+
+pub(crate) struct Gossip {
+    pub id: NodeId,
+    timing: Timing,
+    links: Links,
+    membership: Membership,
+    testimony: Testimony,
+    seeds: BTreeMap<SocketAddr, HelloTimer>,
+    /// The hosts of this node's tenants, which count as agents whether or not they were ever heard.
+    expected: BTreeSet<NodeId>,
+    majority: bool,
+    next_ask: Duration,
+    pinged: BTreeMap<NodeId, Duration>,
+    ticks: usize,
+}
+
+impl Gossip {
+    pub fn new(name: &str, address: SocketAddr, keys: Keys, timing: Timing, random: &mut SmallRng) -> Self {
+        let identity = Identity { session: random.random(), generation: 0, name: name.to_owned(), address };
+        Self {
+            id: identity.id(),
+            timing,
+            links: Links::new(identity.clone(), keys, SmallRng::from_rng(random)),
+            membership: Membership::new(identity, SmallRng::from_rng(random)),
+            testimony: Testimony::default(),
+            seeds: BTreeMap::new(),
+            expected: BTreeSet::new(),
+            majority: false,
+            next_ask: Duration::ZERO,
+            pinged: BTreeMap::new(),
+            ticks: 0,
+        }
+    }
+
+    pub fn set_keys(&mut self, keys: Keys) {
+        self.links.keys = keys;
+    }
+
+    pub fn set_seeds(&mut self, now: Duration, seeds: &[SocketAddr]) {
+        let timer = |seed| self.seeds.get(seed).copied().unwrap_or((now, self.timing.quantum));
+        self.seeds = seeds.iter().map(|seed| (*seed, timer(seed))).collect();
+        self.greet_seeds(now);
+    }
+
+    pub fn set_expected(&mut self, hosts: BTreeSet<NodeId>) {
+        self.expected = hosts;
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        self.links.statistics
+    }
+
+    /// The other agents that have been members, and whether each is alive.
+    pub fn members(&self) -> impl Iterator<Item = (NodeId, &str, bool)> {
+        self.membership.known.iter().map(|(id, known)| (*id, known.name.as_str(), known.is_alive()))
+    }
+
+    pub fn is_alive(&self, agent: NodeId) -> bool {
+        agent == self.id || self.membership.known.get(&agent).is_some_and(|known| known.is_alive())
+    }
+
+    /// The seeds at which nobody has answered yet.
+    pub fn strangers(&self) -> usize {
+        self.seeds.keys().filter(|seed| self.links.agent_at(**seed).is_none()).count()
+    }
+
+    pub fn send(&mut self, now: Duration, to: NodeId, frame: &[u8]) {
+        self.links.send(now, to, frame);
+    }
+
+    pub fn poll_transmit(&mut self, now: Duration) -> Option<Transmit> {
+        self.links.poll_transmit(now)
+    }
+
+    pub fn receive(&mut self, now: Duration, source: SocketAddr, datagram: &[u8]) -> Vec<Received> {
+        let mut reports = Vec::new();
+        for delivery in self.links.receive(now, source, datagram) {
+            let from = delivery.from;
+            for frame in delivery.frames {
+                match frame {
+                    Frame::Report(report) => reports.push((from, delivery.sequence, report)),
+                    Frame::Greeting(greeting) => {
+                        let announce = self.membership.known.len() < 3;
+                        self.membership.meet(now, greeting.identity, announce, &mut self.links);
+                    }
+                    Frame::Swim(data) => self.membership.handle_data(now, &data, &mut self.links),
+                    Frame::Ask(hosts) => self.testify(now, from, &hosts),
+                    Frame::Answer(heard) => self.testimony.record(now, from, &heard),
+                    Frame::Ping => self.send(now, from, &Frame::Pong.encode()),
+                    Frame::Pong => {}
+                }
+            }
+        }
+        reports
+    }
+
+    /// Runs once a quantum. `missed` holds the hosts that should report and do not, if a majority is needed at all.
+    pub fn tick(&mut self, now: Duration, missed: Option<&BTreeSet<NodeId>>) {
+        self.ticks += 1;
+        self.membership.handle_timers(now, &mut self.links);
+        self.greet_seeds(now);
+        self.testimony.expire(now, &self.timing);
+        self.pinged.retain(|_, at| now < *at + self.timing.ask_every);
+        if self.ticks % 5 == 1 {
+            self.look_around(now);
+        }
+        let Some(missed) = missed else {
+            self.majority = false;
+            return;
+        };
+        let (committee, size) = self.committee();
+        let votes = committee.iter().filter(|id| **id == self.id || self.testimony.has_answered(**id)).count();
+        self.majority = votes * 2 > size;
+        if now >= self.next_ask {
+            self.next_ask = now + self.timing.ask_every;
+            let asked: Vec<_> = missed.iter().copied().take(MOST_ASKED).collect();
+            asked.iter().for_each(|host| self.ping(now, *host));
+            let question = Frame::Ask(asked).encode();
+            committee.into_iter().for_each(|witness| self.send(now, witness, &question));
+        }
+    }
+
+    /// Whether this agent is in touch with more than half of all agents. It is known only while hosts are missed.
+    pub fn has_majority(&self) -> bool {
+        self.majority
+    }
+
+    pub fn verdict(&self, now: Duration, host: NodeId) -> Verdict {
+        if self.links.heard_at(host).is_some_and(|at| now <= at + self.timing.testimony) {
+            Verdict::Present
+        } else if self.testimony.vouches_for(now, host, &self.timing) {
+            Verdict::Tangled
+        } else {
+            Verdict::Gone
+        }
+    }
+
+    /// The witnesses, and how many there should be: a seed that never answered is an agent too.
+    fn committee(&self) -> (Vec<NodeId>, usize) {
+        let mut roster = self.expected.clone();
+        roster.extend(self.membership.known.keys().chain([&self.id]));
+        let size = roster.len().max(self.membership.known.len() + 1 + self.strangers());
+        let seats = if size <= COMMITTEE || roster.len() * 2 <= size { size } else { COMMITTEE };
+        (roster.into_iter().take(COMMITTEE).collect(), seats)
+    }
+
+    fn testify(&mut self, now: Duration, asker: NodeId, hosts: &[NodeId]) {
+        let mut heard = Vec::new();
+        for host in hosts.iter().take(MOST_ASKED) {
+            self.ping(now, *host);
+            let age =
+                self.links.heard_at(*host).map(|at| now.saturating_sub(at)).filter(|age| *age < self.timing.lease);
+            heard.extend(age.and_then(|age| u16::try_from(age.as_millis()).ok()).map(|age| (*host, age)));
+        }
+        self.send(now, asker, &Frame::Answer(heard).encode());
+    }
+
+    fn ping(&mut self, now: Duration, host: NodeId) {
+        if self.links.address(host).is_some() && !self.pinged.contains_key(&host) {
+            self.pinged.insert(host, now);
+            self.send(now, host, &Frame::Ping.encode());
+        }
+    }
+
+    /// Greets the seeds that have not answered, and those whose agent has died since: another may have its address.
+    fn greet_seeds(&mut self, now: Duration) {
+        let mut budget = HELLOS;
+        for (seed, (next, pause)) in self.seeds.iter_mut().filter(|(_, (next, _))| *next <= now) {
+            let agent = self.links.agent_at(*seed);
+            let alive = |id| id == self.id || self.membership.known.get(&id).is_some_and(|known| known.is_alive());
+            if agent.is_some_and(alive) {
+                *next = now + HELLO_PAUSE;
+            } else if budget > 0 {
+                budget -= 1;
+                self.links.hello(*seed);
+                *next = now + *pause;
+                *pause = (*pause * 5 / 4).min(HELLO_PAUSE);
+            }
+        }
+    }
+
+    /// Asks for the addresses of expected hosts that are unknown, and forgets agents that have left for good.
+    fn look_around(&mut self, now: Duration) {
+        if self.expected.iter().any(|host| *host != self.id && self.links.address(*host).is_none()) {
+            self.membership.inquire(now, self.ticks, &mut self.links);
+        }
+        // A minority must not shrink the cluster until it is the majority.
+        let known = &mut self.membership.known;
+        if (known.values().filter(|known| known.is_alive()).count() + 1) * 2 <= known.len() + 1 {
+            return;
+        }
+        known.retain(|id, known| {
+            let keep = known.is_alive()
+                || now < known.changed_at + FORGET_AFTER
+                || self.expected.contains(id)
+                || self.links.address(*id).is_some_and(|address| self.seeds.contains_key(&address));
+            if !keep {
+                self.links.forget(*id);
+            }
+            keep
+        });
+    }
+}

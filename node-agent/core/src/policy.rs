@@ -1,0 +1,131 @@
+//! What a tenant is entitled to.
+
+use std::time::Duration;
+
+/// A figure for each of a tenant's two budgets. As a ceiling, infinity does not bind.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Rates {
+    /// Priced quanta a second.
+    pub iops: f64,
+    /// Bytes a second.
+    pub throughput: f64,
+}
+
+/// One of the two budgets. Each has its own limiter and share, worked out the same way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lane {
+    Iops,
+    Throughput,
+}
+
+pub(crate) const LANES: [Lane; 2] = [Lane::Iops, Lane::Throughput];
+
+impl Rates {
+    /// Ceilings that never bind.
+    pub const UNLIMITED: Self = Self { iops: f64::INFINITY, throughput: f64::INFINITY };
+
+    /// Ceilings from figures that may be absent.
+    pub fn ceilings(iops: Option<u64>, throughput: Option<u64>) -> Self {
+        let ceiling = |figure: Option<u64>| figure.map_or(f64::INFINITY, |figure| figure as f64);
+        Self { iops: ceiling(iops), throughput: ceiling(throughput) }
+    }
+
+    pub(crate) fn from_fn(mut figure: impl FnMut(Lane) -> f64) -> Self {
+        Self { iops: figure(Lane::Iops), throughput: figure(Lane::Throughput) }
+    }
+
+    pub(crate) fn get(&self, lane: Lane) -> f64 {
+        match lane {
+            Lane::Iops => self.iops,
+            Lane::Throughput => self.throughput,
+        }
+    }
+
+    pub(crate) fn get_mut(&mut self, lane: Lane) -> &mut f64 {
+        match lane {
+            Lane::Iops => &mut self.iops,
+            Lane::Throughput => &mut self.throughput,
+        }
+    }
+}
+
+/// How a tenant's budget is shared among its hosts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Redistribution {
+    /// Each host has limit / hosts.
+    Static,
+    /// The paper's controller: EMA, gain and slew on each host's extra limit.
+    Feedback,
+    /// What peers report unused is handed over at once, against one balance for the whole tenant.
+    #[default]
+    Adaptive,
+}
+
+/// What becomes of the share of hosts that have gone silent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnPartition {
+    /// The side with a majority of the agents takes it.
+    #[default]
+    Available,
+    /// Nobody takes it.
+    Strict,
+}
+
+/// The controller's settings.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Tuning {
+    /// The weight of the newest quantum in smoothed usage.
+    pub alpha: f64,
+    /// The part of the error that is corrected each quantum.
+    pub gain: f64,
+    /// The largest step of a quantum, as a part of the tenant's limit.
+    pub slew: f64,
+    /// How long an idle host keeps what it borrowed.
+    pub hold: Duration,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { alpha: 0.2, gain: 0.5, slew: 0.05, hold: Duration::from_secs(5) }
+    }
+}
+
+/// One tenant's policy.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policy {
+    /// Across all hosts.
+    pub limits: Rates,
+    /// For each volume.
+    pub per_volume: Rates,
+    /// The most credit that can be banked.
+    pub burst: Duration,
+    /// How the budget moves.
+    pub redistribution: Redistribution,
+    /// The controller's settings.
+    pub tuning: Tuning,
+    /// What happens when hosts go silent.
+    pub on_partition: OnPartition,
+    /// False measures and reports, and throttles nothing.
+    pub enforce: bool,
+    /// Priced quanta a second that are kept for the tenant on contended nodes, across all hosts.
+    pub reservation: f64,
+    /// The tenant's part of what is left on a contended node.
+    pub weight: f64,
+}
+
+impl Policy {
+    /// These limits, with the default of everything else.
+    pub fn new(limits: Rates) -> Self {
+        Self {
+            limits,
+            per_volume: Rates::UNLIMITED,
+            burst: Duration::from_secs(1),
+            redistribution: Redistribution::default(),
+            tuning: Tuning::default(),
+            on_partition: OnPartition::default(),
+            enforce: true,
+            reservation: 0.0,
+            weight: 100.0,
+        }
+    }
+}

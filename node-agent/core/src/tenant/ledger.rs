@@ -1,0 +1,140 @@
+//! One of a tenant's two budgets on one host: its balance, and from that this host's grants.
+
+use super::peers::Survey;
+use crate::controller::{Budget, Census, Demand, Feedback, Grant, Phase, allocate};
+use crate::limiter::Limiter;
+use crate::policy::{Lane, Policy, Redistribution};
+
+/// How far a host moves its balance towards its peers' each quantum. Clamps, loss and drifting clocks make the
+/// views differ, and left alone a host with a lower one would repay for ever what the others draw.
+const CONSENSUS: f64 = 0.05;
+/// The gain with which `Static` and `Feedback` hosts spend their own credit.
+const LOCAL_GAIN: f64 = 0.5;
+
+/// The facts of one step.
+pub(super) struct Moment<'a> {
+    pub policy: &'a Policy,
+    pub survey: &'a Survey,
+    pub phase: Phase,
+    pub elapsed: f64,
+    pub quantum: f64,
+    /// This is the step of a quantum, and not one between two.
+    pub regular: bool,
+    /// Usage under an earlier, higher limit is still coming in.
+    pub amnesty: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Ledger {
+    lane: Lane,
+    limiter: Limiter,
+    feedback: Feedback,
+    /// All hosts' usage since the last regular step, and its span.
+    measured: (f64, f64),
+    /// The rate at which the balance earns.
+    income: f64,
+    /// The balance is the whole tenant's, and not this host's own.
+    shared: bool,
+    held: [f64; 2],
+    pub grants: [Grant; 2],
+}
+
+impl Ledger {
+    pub fn new(lane: Lane) -> Self {
+        Self {
+            lane,
+            limiter: Limiter::default(),
+            feedback: Feedback::default(),
+            measured: (0.0, 0.0),
+            income: 0.0,
+            shared: false,
+            held: [0.0; 2],
+            grants: Default::default(),
+        }
+    }
+
+    /// The balance in seconds of what it earns.
+    pub fn credit(&self) -> f64 {
+        if self.income > 0.0 { self.limiter.balance() / self.income } else { 0.0 }
+    }
+
+    pub fn shared_credit(&self) -> Option<f64> {
+        self.shared.then(|| self.credit())
+    }
+
+    /// Bills `used` here and what the survey found elsewhere.
+    pub fn settle(&mut self, moment: &Moment<'_>, used: f64) {
+        let Moment { policy, survey, elapsed, .. } = *moment;
+        let limit = policy.limits.get(self.lane);
+        let slice = limit / f64::from(survey.total);
+        let everywhere = used + survey.all.used.get(self.lane);
+        self.measured = (self.measured.0 + everywhere, self.measured.1 + elapsed);
+        let usable = f64::from(1 + survey.all.hosts + survey.gone) / f64::from(survey.total);
+        if moment.regular && self.measured.1 > 0.0 {
+            let (usage, span) = std::mem::take(&mut self.measured);
+            let most = if survey.tangled { 0.0 } else { usable - slice / limit };
+            self.feedback.step(usage / span / limit, usable, most, moment.phase, &policy.tuning);
+        }
+        self.shared = policy.redistribution == Redistribution::Adaptive && !survey.tangled;
+        self.income = match policy.redistribution {
+            _ if self.shared => limit * usable + slice * f64::from(survey.awaited),
+            Redistribution::Feedback => slice + limit * self.feedback.extra(),
+            _ => slice,
+        };
+        let billed = if self.shared { everywhere } else { used };
+        self.limiter.settle(elapsed, self.income, billed, policy.burst.as_secs_f64());
+        if moment.amnesty || !policy.enforce {
+            self.limiter.forgive_debt();
+        }
+    }
+
+    /// Compares peers' views of the balance, each with its age, with ours at that time. `pace` is all hosts' usage
+    /// a second. A host that has just started takes on the lowest at once, so that it is no way out of debt.
+    pub fn reconcile(&mut self, views: &[(f64, [Option<f32>; 2])], pace: f64, newcomer: bool) {
+        if !self.shared {
+            return;
+        }
+        let balance = self.limiter.balance();
+        let gap = |(age, credits): &(f64, [Option<f32>; 2])| {
+            Some(f64::from(credits[self.lane as usize]?) * self.income + (self.income - pace) * age - balance)
+        };
+        let gaps: Vec<f64> = views.iter().filter_map(gap).collect();
+        let mean = gaps.iter().sum::<f64>() / gaps.len().max(1) as f64;
+        self.limiter.adjust(if newcomer && mean < 0.0 { mean } else { CONSENSUS * mean });
+    }
+
+    /// Works out this host's grants.
+    pub fn allocate(&mut self, moment: &Moment<'_>, mut own: [Demand; 2]) {
+        let Moment { policy, survey, quantum, .. } = *moment;
+        let limit = policy.limits.get(self.lane);
+        let (budget, others) = if self.shared {
+            // Hosts that are awaited earn for the tenant, but their part of the pool and the credit is left alone.
+            let pool = self.income - limit * f64::from(survey.awaited) / f64::from(survey.total);
+            let correction = self.limiter.correction(self.income, policy.tuning.gain, quantum) * pool / self.income;
+            let others = Census {
+                hosts: survey.all.hosts.into(),
+                unsure: survey.unsure.into(),
+                hungry: survey.all.hungry.map(f64::from),
+                usage: survey.all.content.map(|content| content.get(self.lane)),
+            };
+            (Budget { pool, correction }, others)
+        } else {
+            let correction = self.limiter.correction(self.income, LOCAL_GAIN, quantum);
+            (Budget { pool: self.income, correction }, Census::default())
+        };
+        for (class, demand) in own.iter_mut().enumerate() {
+            if others.hungry != [0.0; 2] {
+                self.held[class] = 0.0;
+            } else if moment.phase == Phase::Decay {
+                self.held[class] = (self.held[class] - policy.tuning.slew * limit * moment.elapsed / quantum).max(0.0);
+            }
+            (demand.held, demand.previous) = (self.held[class], self.grants[class].rate);
+        }
+        self.grants = allocate(budget, &others, &own);
+        for (class, demand) in own.iter().enumerate() {
+            if demand.hungry {
+                self.held[class] = self.grants[class].steady;
+            }
+        }
+    }
+}
