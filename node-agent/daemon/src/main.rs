@@ -1,3 +1,41 @@
 //! Enforces tenants' disk I/O budgets on one node.
 
-fn main() {}
+mod assignment;
+mod check;
+mod gossip;
+mod governor;
+mod grpc;
+mod http;
+mod journal;
+mod metrics;
+mod release;
+mod run;
+mod sources;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Holds each tenant to one disk I/O budget across all nodes
+#[derive(Debug, Parser)]
+#[command(version)]
+enum Command {
+    /// Enforce budgets on this node
+    Run(Box<run::Args>),
+    /// Validate manifests, and print them as JSON with defaults filled in
+    Check(check::Args),
+    /// Remove the limits that a stopped agent left
+    Release(release::Args),
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Run(args) => run::run(*args).map(|()| ExitCode::SUCCESS),
+        Command::Check(args) => check::run(args),
+        Command::Release(args) => release::run(&args).map(|()| ExitCode::SUCCESS),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

@@ -152,7 +152,10 @@ mod tests {
     #[test]
     fn the_encoding_of_version_1_is_fixed() {
         let hex: String = Frame::Report(report()).encode().iter().map(|byte| format!("{byte:02x}")).collect();
-        assert_eq!(hex, "FIXME");
+        assert_eq!(
+            hex,
+            "033000822b33ad87c148a00701010001000101000000fa46286b6e4d01000000000000b9400000c84200000000010000003f00"
+        );
     }
 
     #[test]

@@ -146,7 +146,9 @@ impl Membership {
             if alive {
                 known.sessions.push(session);
                 // Hearsay does not replace an address that works.
-                if links.heard_at(id).is_none_or(|at| now > at + Duration::from_secs(3)) {
+                if !address.ip().is_unspecified()
+                    && links.heard_at(id).is_none_or(|at| now > at + Duration::from_secs(3))
+                {
                     links.set_address(id, address);
                 }
             }

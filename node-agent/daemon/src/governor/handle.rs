@@ -1,19 +1,27 @@
 //! How the rest of the agent talks to the governor's thread.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use iorm_agent_api::status::AgentStatus;
 use iorm_core::cost::{CostModel, Pricing, Quanta};
+use iorm_core::gossip::Keys;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::report::Snapshot;
 use crate::assignment::Assignment;
 
 /// A request to the governor.
 #[derive(Debug)]
 pub enum Command {
     Apply(Arc<Assignment>, oneshot::Sender<()>),
-    Status(oneshot::Sender<AgentStatus>),
+    Snapshot(oneshot::Sender<Snapshot>),
     AttachGate(String, GateEnd),
+    SetSeeds(Vec<SocketAddr>),
+    SetKeys(Box<Keys>),
+    /// Answered with whether a policy has been applied.
+    Ping(oneshot::Sender<bool>),
+    Stop(oneshot::Sender<()>),
 }
 
 /// Sends requests to the governor.
@@ -89,7 +97,35 @@ impl Handle {
 
     /// The present status. It is not `ready` if the governor has stopped.
     pub async fn status(&self) -> AgentStatus {
-        self.ask(Command::Status).await.unwrap_or_default()
+        self.snapshot().await.map(|snapshot| snapshot.status).unwrap_or_default()
+    }
+
+    /// The status with the counters behind the metrics; `None` if the governor has stopped.
+    pub async fn snapshot(&self) -> Option<Snapshot> {
+        self.ask(Command::Snapshot).await
+    }
+
+    /// Whether a policy has been applied; `None` if the governor has stopped.
+    pub async fn ping(&self) -> Option<bool> {
+        self.ask(Command::Ping).await
+    }
+
+    pub async fn set_seeds(&self, seeds: Vec<SocketAddr>) -> Result<(), Stopped> {
+        self.0.send(Command::SetSeeds(seeds)).await.map_err(|_| Stopped)
+    }
+
+    pub async fn set_keys(&self, keys: Keys) -> Result<(), Stopped> {
+        self.0.send(Command::SetKeys(Box::new(keys))).await.map_err(|_| Stopped)
+    }
+
+    /// Leaves steady limits in place and ends the governor.
+    pub async fn stop(&self) {
+        self.ask(Command::Stop).await;
+    }
+
+    /// Returns when the governor has ended, for whatever reason.
+    pub async fn stopped(&self) {
+        self.0.closed().await;
     }
 
     /// Adds a gate to a tenant, which need not exist yet.

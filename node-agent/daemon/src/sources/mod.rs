@@ -33,7 +33,7 @@ pub struct Args {
     hardware: Option<String>,
     /// Read policy from this node's NodeTarget
     #[arg(long, env = "IORM_KUBERNETES")]
-    kubernetes: bool,
+    pub kubernetes: bool,
     /// Kubelet's root folder, in which pods' volumes are mounted
     #[arg(long, env = "IORM_KUBELET_DIR", value_name = "DIR", default_value = "/var/lib/kubelet")]
     kubelet_dir: PathBuf,

@@ -100,7 +100,8 @@ mod tests {
 
     #[test]
     fn case_10_odd_rows_are_passed_over() {
-        let text = "(unknown) rbytes=9 rios=9\n7:10 rios=5\n8:0\n7:1 rbytes=8192 wbytes=4096 rios=2 wios=1 cost.vrate=1.5\n";
+        let text =
+            "(unknown) rbytes=9 rios=9\n7:10 rios=5\n8:0\n7:1 rbytes=8192 wbytes=4096 rios=2 wios=1 cost.vrate=1.5\n";
         let expected = Counters { reads: 2, read_bytes: 8192, writes: 1, write_bytes: 4096, discards: 0 };
         assert_eq!(io_stat(text, DISK), Ok(expected));
         assert_eq!(io_stat("7:1\n7:1 \n", DISK), Ok(Counters::default()));

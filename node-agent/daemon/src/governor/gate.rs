@@ -1,0 +1,72 @@
+//! A storage server's gate as one of its tenant's outlets.
+
+use std::time::Duration;
+
+use iorm_core::actuator::{Setup, Traffic};
+use iorm_core::{Class, Outlet, Rates, Usage};
+
+use super::handle::{GateAllowance, GateEnd, GateRates, GateUsage};
+
+pub struct Gate {
+    end: GateEnd,
+    last: GateUsage,
+    sampled_at: Duration,
+    pub outlet: Outlet,
+}
+
+impl Gate {
+    pub fn new(now: Duration, end: GateEnd) -> Self {
+        Self { end, last: GateUsage::default(), sampled_at: now, outlet: Outlet::new(Class::Bulk, None) }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.end.usage.has_changed().is_ok()
+    }
+
+    /// Tells the gate that this node does not admit its tenant.
+    pub fn dismiss(&mut self, now: Duration) {
+        (self.last, self.sampled_at) = (*self.end.usage.borrow_and_update(), now);
+        self.end.allowance.send_replace(None);
+    }
+
+    /// Bills what the gate has reported, and passes it to `count`. Between two reports there is nothing to sample.
+    pub fn sample(&mut self, now: Duration, setup: Setup, mut count: impl FnMut(Traffic, bool)) {
+        let elapsed = now.saturating_sub(self.sampled_at);
+        let (usage, fresh) = {
+            let usage = self.end.usage.borrow_and_update();
+            (*usage, usage.has_changed())
+        };
+        if !fresh && elapsed < setup.quantum.mul_f64(0.7) {
+            return;
+        }
+        let last = std::mem::replace(&mut self.last, usage);
+        self.sampled_at = now;
+        // What it admitted before it had an allowance is not this budget's.
+        if self.end.allowance.borrow().is_none() {
+            return;
+        }
+        let mut price = |quanta, bytes, mirrored| {
+            count(Traffic { requests: 0, bytes, quanta }, mirrored);
+            Usage::of(&setup.model, setup.pricing, quanta, bytes)
+        };
+        let used = price(usage.quanta.since(last.quanta), usage.bytes.saturating_sub(last.bytes), false);
+        let mirrored = price(
+            usage.mirror_quanta.since(last.mirror_quanta),
+            usage.mirror_bytes.saturating_sub(last.mirror_bytes),
+            true,
+        );
+        self.outlet.record(elapsed.as_secs_f64(), used, mirrored, fresh && usage.throttled);
+    }
+
+    pub fn enforce(&self, setup: Setup) {
+        let allowance = self.outlet.allowance();
+        let finite = |rate: f64| rate.is_finite().then_some(rate);
+        let rates = |rates: Rates| GateRates { iops: finite(rates.iops), throughput: finite(rates.throughput) };
+        self.end.allowance.send_replace(Some(GateAllowance {
+            rates: rates(allowance.rates),
+            steady: rates(allowance.steady),
+            model: setup.model,
+            pricing: setup.pricing,
+        }));
+    }
+}

@@ -1,0 +1,141 @@
+//! Prometheus metrics, made from a snapshot at each scrape, so that a tenant's series vanish with it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use iorm_agent_api::status::TenantStatus;
+use iorm_core::gossip::Dropped;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::governor::report::Snapshot;
+
+/// The time that one round of the control loop takes, from 50 µs to 0.8 s.
+pub fn durations() -> Histogram {
+    Histogram::new(exponential_buckets(50e-6, 4.0, 8))
+}
+
+pub fn encode(snapshot: Snapshot, durations: Histogram) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("iorm");
+    registry.register("tick_duration_seconds", "Time taken by one round of the control loop", durations);
+    registry.register_collector(Box::new(snapshot));
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry)?;
+    Ok(text)
+}
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+fn family<'a>(
+    encoder: &mut DescriptorEncoder<'_>,
+    kind: MetricType,
+    name: &str,
+    help: &str,
+    series: impl IntoIterator<Item = (Labels<'a>, f64)>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+    let write = |value: f64, encoder| match kind {
+        MetricType::Counter => ConstCounter::new(value).encode(encoder),
+        _ => ConstGauge::new(value).encode(encoder),
+    };
+    let mut series = series.into_iter().peekable();
+    if let Some((_, value)) = series.next_if(|(labels, _)| labels.is_empty()) {
+        return write(value, family);
+    }
+    // Label values are object names and fixed words, which validation keeps free of quotes and line breaks.
+    for (labels, value) in series {
+        match kind {
+            MetricType::Counter => ConstCounter::new(value).encode(family.encode_family(&labels)?)?,
+            _ => ConstGauge::new(value).encode(family.encode_family(&labels)?)?,
+        }
+    }
+    Ok(())
+}
+
+type Figure = fn(&TenantStatus) -> Option<f64>;
+
+const TENANT_GAUGES: [(&str, &str, Figure); 10] = [
+    ("tenant_limit_iops", "The limit across the cluster, in quanta a second", |tenant| tenant.limit.iops),
+    ("tenant_limit_bytes_per_second", "The throughput limit across the cluster", |tenant| tenant.limit.throughput),
+    ("tenant_share_iops", "What this node may use now, in quanta a second", |tenant| tenant.share.iops),
+    ("tenant_credit_seconds", "Banked credit in seconds of the limit; negative in debt", |tenant| {
+        Some(tenant.credit_seconds)
+    }),
+    ("tenant_throttled", "Whether I/O waits on this node", |tenant| Some(tenant.throttled.into())),
+    ("tenant_enforcing", "0 in Observe mode", |tenant| Some((tenant.mode == "Enforce").into())),
+    ("tenant_contended", "Whether the node's capacity sets the share", |tenant| Some(tenant.contended.into())),
+    ("tenant_lost_hosts", "Hosts that have been silent for a lease", |tenant| Some(tenant.lost_hosts.into())),
+    ("tenant_utilization_ratio", "The part of the node's datasheet in use", |tenant| tenant.utilization),
+    ("tenant_volumes_enforced", "Volumes that the kernel holds to the budget", |tenant| {
+        Some(tenant.volumes.iter().filter(|volume| volume.enforced).count() as f64)
+    }),
+];
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        use MetricType::{Counter, Gauge};
+        let (encoder, status) = (&mut encoder, &self.status);
+        for (name, help, figure) in TENANT_GAUGES {
+            let series = status
+                .tenants
+                .iter()
+                .filter_map(|tenant| Some((vec![("tenant", tenant.name.as_str())], figure(tenant)?)));
+            family(encoder, Gauge, name, help, series)?;
+        }
+        let mut unenforced = BTreeMap::new();
+        for tenant in &status.tenants {
+            for reason in tenant.volumes.iter().filter_map(|volume| volume.reason.as_deref()) {
+                *unenforced.entry(vec![("tenant", tenant.name.as_str()), ("reason", reason)]).or_insert(0.0) += 1.0;
+            }
+        }
+        family(encoder, Gauge, "tenant_volumes_unenforced", "Volumes that have no limit, by reason", unenforced)?;
+
+        let counters = [
+            ("tenant_quanta", "Quanta used on this node, after pricing"),
+            ("tenant_bytes", "Bytes moved on this node, without mirror copies"),
+            ("tenant_mirror_quanta", "Quanta of mirror copies, which are never charged"),
+            ("tenant_throttled_seconds", "Time during which I/O waited on this node"),
+        ];
+        for (index, (name, help)) in counters.into_iter().enumerate() {
+            let series = self.totals.iter().map(|(tenant, totals)| {
+                let values =
+                    [totals.quanta, totals.bytes as f64, totals.mirror_quanta as f64, totals.throttled_seconds];
+                (vec![("tenant", tenant.as_str())], values[index])
+            });
+            family(encoder, Counter, name, help, series)?;
+        }
+
+        let conditions = status
+            .conditions
+            .iter()
+            .map(|condition| (vec![("type", condition.type_.as_str())], condition.status.into()));
+        family(
+            encoder,
+            Gauge,
+            "node_condition",
+            "1 while the condition holds, which is the healthy state",
+            conditions,
+        )?;
+        let dropped = Dropped::ALL.map(|(reason, name)| (vec![("reason", name)], self.gossip.dropped(reason) as f64));
+        family(encoder, Counter, "gossip_dropped_datagrams", "Datagrams that were refused, by reason", dropped)?;
+        let count = |count: u64| Some(count as f64);
+        for (kind, name, help, value) in [
+            (Gauge, "node_utilization_ratio", "The part of the node's datasheet in use", status.utilization),
+            (Gauge, "gossip_peers", "Other agents that are alive", Some(status.gossip.peers.len() as f64)),
+            (Gauge, "policy_problems", "Faults in the policy source", Some(status.problems.len() as f64)),
+            (Counter, "gossip_sent_bytes", "UDP payload sent", count(self.gossip.sent_bytes)),
+            (Counter, "gossip_received_datagrams", "Datagrams received", count(self.gossip.received)),
+            (Counter, "limit_writes", "Updates of a kernel limit", count(self.kernel.writes)),
+            (Counter, "limit_repairs", "Limits that something else had changed", count(self.kernel.repairs)),
+            (Counter, "cgroup_errors", "Failures to read or write a cgroup file", count(self.kernel.errors)),
+        ] {
+            family(encoder, kind, name, help, value.map(|value| (Vec::new(), value)))?;
+        }
+        Ok(())
+    }
+}

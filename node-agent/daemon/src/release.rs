@@ -1,0 +1,36 @@
+//! `iorm-agent release`: removes the limits that a stopped agent left.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use anyhow::ensure;
+use iorm_linux::cgroup::Hierarchy;
+
+use crate::governor::release;
+use crate::journal::Journal;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The stopped agent's state folder
+    #[arg(long, env = "IORM_STATE_DIR", value_name = "DIR")]
+    state_dir: PathBuf,
+    /// Where the host's cgroups are mounted
+    #[arg(long, env = "IORM_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
+    cgroup_root: PathBuf,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    ensure!(
+        args.state_dir.is_dir(),
+        "--state-dir {} is not a folder; name the one that the agent ran with",
+        args.state_dir.display()
+    );
+    let hierarchy = Hierarchy::detect(&args.cgroup_root)?;
+    let mut journal = Journal::open(&args.state_dir)?;
+    let mut left = journal.sites().clone();
+    left.retain(|site| release(&hierarchy, site, &BTreeSet::new()).inspect_err(|error| eprintln!("{error}")).is_err());
+    println!("released {} of {} limits", journal.sites().len() - left.len(), journal.sites().len());
+    journal.save(left);
+    ensure!(journal.sites().is_empty(), "some limits remain; run this again as root");
+    Ok(())
+}
