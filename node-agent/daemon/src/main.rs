@@ -2,6 +2,7 @@
 
 mod assignment;
 mod check;
+mod demo;
 mod gossip;
 mod governor;
 mod grpc;
@@ -24,6 +25,11 @@ enum Command {
     Run(Box<run::Args>),
     /// Validate manifests, and print them as JSON with defaults filled in
     Check(check::Args),
+    /// Show eight agents on this machine sharing a budget, beside static slicing
+    Demo(demo::Args),
+    /// The demo's load generator
+    #[command(hide = true)]
+    DemoLoad(demo::load::Args),
     /// Remove the limits that a stopped agent left
     Release(release::Args),
 }
@@ -32,6 +38,8 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(args) => run::run(*args).map(|()| ExitCode::SUCCESS),
         Command::Check(args) => check::run(args),
+        Command::Demo(args) => demo::run(&args).map(|()| ExitCode::SUCCESS),
+        Command::DemoLoad(args) => demo::load::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Release(args) => release::run(&args).map(|()| ExitCode::SUCCESS),
     };
     result.unwrap_or_else(|error| {

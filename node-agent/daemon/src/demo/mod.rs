@@ -66,14 +66,15 @@ trait Stage {
 }
 
 /// Runs the demo to its end or until a signal, and cleans up.
-pub async fn run(args: Args) -> Result<()> {
+#[tokio::main(worker_threads = 1)]
+pub async fn run(args: &Args) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
     let mut view = View::new(args.limit.into());
     // Whichever branch loses is dropped, and the stage with it.
     tokio::select! {
-        outcome = choose_and_perform(&args, &mut view) => outcome?,
+        outcome = choose_and_perform(args, &mut view) => outcome?,
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}
         _ = hangup.recv() => {}
