@@ -1,0 +1,95 @@
+//! Finding iorm's pods, and reading the agents' `/status` through the API server's pod proxy.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures::{AsyncReadExt, StreamExt, stream};
+use iorm_agent_api::status::AgentStatus;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
+
+use crate::connect::Session;
+
+const MAX_STATUS_BYTES: u64 = 32 << 20;
+const CONCURRENCY: usize = 32;
+
+/// For each node with an agent's pod, what the agent says or why it cannot be heard.
+pub type Answers = BTreeMap<String, Result<AgentStatus>>;
+
+/// The namespace in which iorm runs.
+pub struct Install<'a> {
+    session: &'a Session,
+    pub namespace: String,
+}
+
+impl<'a> Install<'a> {
+    /// Anyone can put iorm's labels on a pod, so other namespaces count only if the usual one has no agent.
+    pub async fn find(session: &'a Session) -> Result<Self> {
+        let usual = Self { session, namespace: session.iorm_namespace.as_deref().unwrap_or("iorm-system").to_owned() };
+        if session.iorm_namespace.is_some() {
+            return Ok(usual);
+        }
+        let here = usual.pods(selector("agent").limit(1)).await;
+        if here.as_ref().is_ok_and(|pods| !pods.is_empty()) {
+            return Ok(usual);
+        }
+        let everywhere = Api::<Pod>::all(session.client.clone());
+        let Ok(pods) = session.ask("list pods", everywhere.list_metadata(&selector("agent"))).await else {
+            return here.map(|_| usual);
+        };
+        let namespaces: Vec<_> =
+            pods.iter().filter_map(ResourceExt::namespace).collect::<BTreeSet<_>>().into_iter().collect();
+        match &namespaces[..] {
+            [] => Ok(usual),
+            [namespace] => Ok(Self { session, namespace: namespace.clone() }),
+            _ => bail!("there are agents in {}; choose with --iorm-namespace", namespaces.join(" and ")),
+        }
+    }
+
+    pub async fn operators(&self) -> Result<Vec<Pod>> {
+        self.pods(selector("operator")).await
+    }
+
+    /// Asks every agent, or the one on `node`.
+    pub async fn ask_agents(&self, node: Option<&str>) -> Result<Answers> {
+        let on_node = node.map_or("spec.nodeName!=".into(), |node| format!("spec.nodeName={node}"));
+        let mut pods = self.pods(selector("agent").fields(&on_node)).await?;
+        ensure!(
+            node.is_some() || !pods.is_empty(),
+            "there is no agent in namespace {}; install the chart, or pass --iorm-namespace",
+            self.namespace
+        );
+        // During a rollout a node can have two. The one that stays comes last, and so wins.
+        pods.sort_by_key(|pod| pod.metadata.deletion_timestamp.is_none());
+        let by_node: BTreeMap<_, _> =
+            pods.iter().filter_map(|pod| Some((pod.spec.as_ref()?.node_name.clone()?, pod))).collect();
+        let answers = stream::iter(by_node).map(async |(node, pod)| (node, self.status(pod).await));
+        Ok(answers.buffer_unordered(CONCURRENCY).collect().await)
+    }
+
+    async fn pods(&self, params: ListParams) -> Result<Vec<Pod>> {
+        let api = Api::<Pod>::namespaced(self.session.client.clone(), &self.namespace);
+        Ok(self.session.ask(&format!("list iorm's pods in {}", self.namespace), api.list(&params)).await?.items)
+    }
+
+    async fn status(&self, pod: &Pod) -> Result<AgentStatus> {
+        let name = pod.name_any();
+        let mut ports = pod.spec.iter().flat_map(|spec| &spec.containers).flat_map(|it| it.ports.iter().flatten());
+        let port = ports.find(|port| port.name.as_deref() == Some("http")).map_or(9750, |port| port.container_port);
+        let path = format!("/api/v1/namespaces/{}/pods/{name}:{port}/proxy/status", self.namespace);
+        let request = http::Request::get(path).body(Vec::new())?;
+        let read = async {
+            let mut body = Vec::new();
+            let stream = Box::pin(self.session.client.request_stream(request).await?);
+            stream.take(MAX_STATUS_BYTES).read_to_end(&mut body).await.map_err(kube::Error::ReadEvents)?;
+            Ok(body)
+        };
+        let body = self.session.ask(&format!("reach agent {name}"), read).await?;
+        serde_json::from_slice(&body).with_context(|| format!("agent {name} sent no status that this plugin can read"))
+    }
+}
+
+fn selector(component: &str) -> ListParams {
+    ListParams::default().labels(&format!("app.kubernetes.io/name=iorm,app.kubernetes.io/component={component}"))
+}
