@@ -17,7 +17,10 @@ rules:
     verbs: [patch]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
     resourceNames: [iorm-operator]
-    verbs: [get, delete]
+    verbs: [get, update, delete]
 {{- end }}
 {{ include "iorm.hook" (set (include "iorm.uninstallHook" . | fromYaml) "root" .) }}
