@@ -35,7 +35,7 @@ EOF
         while read -r _ cgroup; do echo "$BASHPID" >"$cgroup/cgroup.procs"; done <"$STATE/nodes/$node/cgroups"
         exec setsid nsenter "--net=/run/netns/$PREFIX-$node" \
             unshare --pid --kill-child --mount --mount-proc --uts --ipc --cgroup \
-            bash -c "$(<"$LOCAL/node/init")" init "$node" "$STATE" "$CACHE/bin/kubelet"
+            bash -c "$(<"$LOCAL/node/init")" init "$node" "$(node_address "$node")" "$STATE" "$CACHE/bin/kubelet"
     ) </dev/null &>"$STATE/log/$node.log" &
     record_daemon "$node" $!
     disown
