@@ -4,6 +4,7 @@
 //! path is left out of the guest. A test marked `#[ignore]` runs only there.
 
 mod scratch;
+mod storage;
 
 use anyhow::{Result, ensure};
 use iorm_kernel_tests::guest;
