@@ -4,6 +4,8 @@ mod shape;
 mod text;
 mod tree;
 
+pub use text::decode as decode_text;
+
 use std::fmt;
 use std::sync::LazyLock;
 

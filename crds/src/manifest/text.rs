@@ -3,7 +3,7 @@
 use super::MAX_FILE_BYTES;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte order mark, and makes every line end in a line feed.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     if bytes.len() > MAX_FILE_BYTES {
         return Err(format!("is larger than {} MiB; split it into several files", MAX_FILE_BYTES >> 20));
     }

@@ -7,7 +7,6 @@ mod events;
 mod gate;
 pub mod handle;
 mod kernel;
-mod policy;
 pub mod report;
 mod site;
 mod tenant;
@@ -80,7 +79,7 @@ impl Governor {
     }
 
     fn apply(&mut self, now: Duration, assignment: Arc<Assignment>) {
-        let model = policy::cost_model(self.settings.model, assignment.hardware.as_ref());
+        let model = iorm_policy::cost_model(self.settings.model, assignment.hardware.as_ref());
         self.kernel.set_model(&model);
         let owners = self.tenants.iter().flat_map(|(id, tenant)| tenant.sites.keys().map(|key| (key, *id))).collect();
         let mut wanted = site::plan(&assignment, &owners);
@@ -104,7 +103,7 @@ impl Governor {
 
         for (name, assigned) in &assignment.tenants {
             let id = TenantId::of(name);
-            let setup = policy::setup(model, &assigned.policy, self.settings.quantum);
+            let setup = iorm_policy::setup(model, &assigned.policy, self.settings.quantum);
             let tenant = self.tenants.entry(id).or_insert_with(|| {
                 info!(tenant = ?name, "the tenant has arrived on this node");
                 Tenant::new(name, setup)
@@ -116,7 +115,7 @@ impl Governor {
             {
                 let everywhere = assigned.gate && self.settings.standalone;
                 let hosts = if everywhere { Hosts::Everywhere(&assigned.hosts) } else { Hosts::Named(&assigned.hosts) };
-                self.node.set_tenant(now, id, policy::policy(&assigned.policy), hosts);
+                self.node.set_tenant(now, id, iorm_policy::policy(&assigned.policy), hosts);
             }
         }
         for (id, gates) in &mut self.gates {

@@ -1,4 +1,4 @@
-//! Translates the API's policy into the core's.
+//! Translates the API's policy and hardware into the core's terms, alike for the agent and the simulator.
 
 use std::num::NonZeroU64;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use iorm_core::cost::{CostModel, Datasheet, Pricing};
 use iorm_core::{OnPartition, Policy, Rates, Redistribution, Tuning};
 use iorm_crds::{self as api, Hardware, TenantPolicy};
 
-/// A figure of zero, which validation refuses, makes the hardware unknown.
+/// `base` on this hardware. A figure of zero, which validation refuses, makes the hardware unknown.
 pub fn cost_model(base: CostModel, hardware: Option<&Hardware>) -> CostModel {
     let known = |hardware: &Hardware| {
         let datasheet = Datasheet {
@@ -35,6 +35,7 @@ pub fn setup(model: CostModel, policy: &TenantPolicy, quantum: Duration) -> Setu
     Setup { model, pricing, quantum, counts_queued: false, mirror: false }
 }
 
+/// The policy as the controller takes it.
 pub fn policy(policy: &TenantPolicy) -> Policy {
     // Zero never means unlimited.
     let rates = |ceilings: api::Ceilings| {

@@ -1,0 +1,151 @@
+//! A model of one cgroup's throttle on one disk, with the habits that were measured on real kernels.
+
+use iorm_core::actuator::{Cap, Caps};
+
+use crate::scenario::Kernel;
+
+/// The kernel grants this many seconds of a cap at once.
+const SLICE: f64 = 0.1;
+/// On v2, seconds that each write gives away: rewriting one value every 200 ms was measured to deliver 115%.
+const GIVEAWAY: f64 = 0.03;
+/// The requests that a saturating load keeps in flight.
+const DEPTH: u64 = 16;
+
+/// One direction.
+#[derive(Clone, Copy, Debug, Default)]
+struct Queue {
+    cap: Cap,
+    /// Seconds of the cap that may be spent.
+    tokens: f64,
+    slice_end: f64,
+    waiting: bool,
+    dispatched: u64,
+    submitted: u64,
+}
+
+impl Queue {
+    /// The seconds of the cap that one request takes.
+    fn request_time(&self, size: u64) -> f64 {
+        let time = |amount: f64, cap: Option<u64>| cap.map_or(0.0, |cap| amount / cap as f64);
+        time(1.0, self.cap.iops).max(time(size as f64, self.cap.bytes))
+    }
+
+    /// How many of `wanted` requests the throttle would pass at `now`.
+    fn room(&mut self, now: f64, wanted: f64, size: u64) -> f64 {
+        if !self.waiting && now >= self.slice_end && wanted >= 1.0 {
+            // Idle time is not banked.
+            (self.tokens, self.slice_end) = (self.tokens.min(0.0) + SLICE, now + SLICE);
+        }
+        while self.waiting && now >= self.slice_end {
+            (self.tokens, self.slice_end) = (self.tokens + SLICE, self.slice_end + SLICE);
+        }
+        let time = self.request_time(size);
+        if time > 0.0 { (self.tokens.max(0.0) / time + 1e-9).floor() } else { f64::INFINITY }
+    }
+
+    fn write(&mut self, now: f64, cap: Cap, size: u64, kernel: Kernel) {
+        let old_time = self.request_time(size);
+        let earned = self.tokens - (self.slice_end - now).max(0.0);
+        self.cap = cap;
+        let carried = if kernel == Kernel::V2 && self.waiting && old_time > 0.0 {
+            earned / old_time * self.request_time(size) + GIVEAWAY
+        } else {
+            0.0
+        };
+        (self.tokens, self.slice_end) = (carried + SLICE, now + SLICE);
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Disk {
+    kernel: Kernel,
+    size: u64,
+    /// The fractions of requests that read and write.
+    mix: [f64; 2],
+    queues: [Queue; 2],
+    /// Requests that the load has wished for and not got, by direction.
+    backlog: [f64; 2],
+}
+
+impl Disk {
+    pub fn new(kernel: Kernel, size: u64, reads: f64) -> Self {
+        Self { kernel, size, mix: [reads, 1.0 - reads], queues: Default::default(), backlog: [0.0; 2] }
+    }
+
+    pub fn caps(&self) -> Caps {
+        Caps { read: self.queues[0].cap, write: self.queues[1].cap }
+    }
+
+    pub fn write(&mut self, now: f64, caps: Caps) {
+        for (queue, cap) in self.queues.iter_mut().zip([caps.read, caps.write]) {
+            queue.write(now, cap, self.size, self.kernel);
+        }
+    }
+
+    /// Reads and writes so far, as the agent sees them.
+    pub fn counters(&self) -> [u64; 2] {
+        self.queues.map(|queue| if self.kernel == Kernel::V1Totals { queue.submitted } else { queue.dispatched })
+    }
+
+    /// Offers `rate` requests a second for the `span` that starts at `now`, and returns how many got through.
+    /// Reads and writes come from one job, so when one direction waits the other soon does too.
+    pub fn serve(&mut self, now: f64, span: f64, rate: f64, device_rate: f64) -> u64 {
+        if rate <= 0.0 {
+            self.backlog = [0.0; 2];
+            self.queues.iter_mut().for_each(|queue| queue.waiting = false);
+            return 0;
+        }
+        let stalled = self.queues.iter().any(|queue| queue.waiting);
+        let mut passed = 0;
+        for ((queue, backlog), part) in self.queues.iter_mut().zip(&mut self.backlog).zip(self.mix) {
+            if part <= 0.0 {
+                continue;
+            }
+            // A paced load makes up for a stall of one slice; a saturating one has no past.
+            let most = (rate.min(device_rate) * SLICE).max(DEPTH as f64) * part + 1.0;
+            if !stalled || queue.waiting {
+                *backlog = (*backlog + rate.min(device_rate) * span * part).min(most);
+            }
+            let wanted = backlog.min((device_rate * span * part).max(1.0)).floor();
+            let room = queue.room(now, wanted, self.size);
+            let sent = wanted.min(room);
+            queue.waiting = room < wanted;
+            queue.tokens -= sent * queue.request_time(self.size);
+            *backlog -= sent;
+            #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "a small whole number")]
+            let (sent, queued) = (sent as u64, if queue.waiting { DEPTH.min(*backlog as u64) } else { 0 });
+            queue.dispatched += sent;
+            queue.submitted = queue.submitted.max(queue.dispatched + queued);
+            passed += sent;
+        }
+        passed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What a saturating writer gets in 10 s under a limit that is written every `rewrite` steps of 10 ms.
+    fn delivered(kernel: Kernel, iops: u64, rewrite: u32) -> u64 {
+        let mut disk = Disk::new(kernel, 8192, 0.0);
+        let caps = Caps { write: Cap { iops: Some(iops), bytes: None }, ..Caps::default() };
+        let step = |step: u32| {
+            let now = f64::from(step) * 0.01 - 1e-9 * f64::from(step % rewrite == 0);
+            if step % rewrite == 0 {
+                disk.write(now, caps);
+            }
+            disk.serve(now, 0.01, 1e5, 1e5)
+        };
+        (0..1000).map(step).sum::<u64>() / 10
+    }
+
+    #[test]
+    fn it_has_the_measured_habits_of_both_kernels() {
+        assert!((995..=1005).contains(&delivered(Kernel::V2, 1000, 10_000)));
+        assert!((1140..=1170).contains(&delivered(Kernel::V2, 1000, 20)));
+        assert!((3920..=4080).contains(&delivered(Kernel::V1, 4000, 20)));
+        assert_eq!(delivered(Kernel::V1, 7, 20), 5);
+        assert_eq!(delivered(Kernel::V1, 3, 20), 0, "rewriting a tiny limit hangs I/O");
+    }
+}

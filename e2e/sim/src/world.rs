@@ -1,0 +1,228 @@
+//! The event loop: agents, datagrams and faults in one order of time.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+
+use iorm_core::{Hosts, TenantId};
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::agent::{Agent, node_name};
+use crate::disk::Disk;
+use crate::network::{address, arrivals, node_at};
+use crate::scenario::{FaultKind, Scenario};
+use crate::trace::{Delivery, Trace, bin};
+use crate::volume::Volume;
+
+/// Agents run for this many seconds before the loads start, so that they have met and gone quiet.
+const WARM_UP: f64 = 8.0;
+/// The most that an agent wakes late, in seconds.
+const LATENESS: f64 = 0.002;
+/// The most that the operator's news takes to reach a node, in seconds.
+const POLICY_DELAY: f64 = 0.3;
+/// The bytes of an IPv4 and a UDP header.
+const HEADERS: usize = 28;
+/// The datagrams that a stalled agent's socket holds.
+const SOCKET_BUFFER: usize = 200;
+
+enum Event {
+    /// An agent's timer.
+    Wake,
+    Datagram(usize, Vec<u8>),
+    /// A fault begins or ends, or the list of hosts changes.
+    Review,
+}
+
+#[derive(Default)]
+struct Machine {
+    agent: Option<Agent>,
+    volumes: Vec<usize>,
+    wake_at: Option<f64>,
+    /// What arrived while the agent was stalled.
+    inbox: Vec<(usize, Vec<u8>)>,
+    gossip: [usize; 2],
+}
+
+struct World<'a> {
+    scenario: &'a Scenario,
+    random: SmallRng,
+    machines: Vec<Machine>,
+    volumes: Vec<Volume>,
+    ids: Vec<TenantId>,
+    trace: Trace,
+    /// Nanoseconds since the warm-up began, then the order of arrival.
+    queue: BinaryHeap<Reverse<(u64, u64)>>,
+    events: BTreeMap<u64, (f64, usize, Event)>,
+    scheduled: u64,
+}
+
+/// Runs a scenario. The same scenario always gives the same trace.
+pub fn run(scenario: &Scenario) -> anyhow::Result<Trace> {
+    let mut world = World::new(scenario);
+    while let Some((now, node, event)) = world.queue.pop().and_then(|Reverse((_, key))| world.events.remove(&key)) {
+        world.handle(now, node, event)?;
+    }
+    for volume in &mut world.volumes {
+        volume.advance(scenario.seconds, scenario, &mut world.trace.tenants[volume.tenant]);
+    }
+    world.trace.gossip =
+        world.machines.iter().map(|machine| machine.gossip.map(|bytes| bytes as f64 / scenario.seconds)).collect();
+    Ok(world.trace)
+}
+
+impl<'a> World<'a> {
+    fn new(scenario: &'a Scenario) -> Self {
+        let mut world = Self {
+            scenario,
+            random: SmallRng::seed_from_u64(scenario.seed),
+            machines: (0..scenario.nodes).map(|_| Machine::default()).collect(),
+            volumes: Vec::new(),
+            ids: Vec::new(),
+            trace: Trace::default(),
+            queue: BinaryHeap::new(),
+            events: BTreeMap::new(),
+            scheduled: 0,
+        };
+        for (entry, tenants) in scenario.tenants.iter().enumerate() {
+            let width = tenants.hosts.unwrap_or(scenario.nodes);
+            // Nodes are dealt out like cards, so that each hosts equally many tenants.
+            let mut deck = Vec::new();
+            for turn in 0..tenants.count {
+                if deck.len() < width {
+                    deck = (0..scenario.nodes).collect();
+                    deck.shuffle(&mut world.random);
+                }
+                let mut hosts = deck.split_off(deck.len() - width);
+                hosts.sort_unstable();
+                world.add_tenant(entry, hosts, turn);
+            }
+        }
+        for node in 0..scenario.nodes {
+            let start = 0.2 * world.random.random::<f64>() - WARM_UP;
+            world.schedule(start, node, Event::Review);
+            for fault in &scenario.faults {
+                let news = fault.kind == FaultKind::Absence && !fault.nodes.contains(&node);
+                for time in [fault.from, fault.until].into_iter().filter(|_| news || fault.nodes.contains(&node)) {
+                    let delay = if news { POLICY_DELAY * world.random.random::<f64>() } else { 0.0 };
+                    world.schedule(time + delay, node, Event::Review);
+                }
+            }
+        }
+        world
+    }
+
+    fn add_tenant(&mut self, entry: usize, hosts: Vec<usize>, turn: usize) {
+        let tenants = &self.scenario.tenants[entry];
+        let tenant = self.ids.len();
+        self.ids.push(TenantId::of(&format!("t{tenant}")));
+        for (index, node) in hosts.iter().enumerate() {
+            let place = (index + hosts.len() - turn % hosts.len()) % hosts.len();
+            let disk = Disk::new(self.scenario.kernel, tenants.request_size, tenants.reads);
+            self.machines[*node].volumes.push(self.volumes.len());
+            self.volumes.push(Volume::new(tenant, *node, place, self.random.random(), disk));
+        }
+        self.trace.tenants.push(Delivery {
+            entry,
+            hosts,
+            bins: vec![0.0; bin(self.scenario.seconds)],
+            longest_stall: 0.0,
+        });
+    }
+
+    fn schedule(&mut self, time: f64, node: usize, event: Event) {
+        if time < self.scenario.seconds {
+            self.scheduled += 1;
+            #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "from zero to an hour")]
+            self.queue.push(Reverse((((time + WARM_UP) * 1e9) as u64, self.scheduled)));
+            self.events.insert(self.scheduled, (time, node, event));
+        }
+    }
+
+    fn handle(&mut self, now: f64, node: usize, event: Event) -> anyhow::Result<()> {
+        let machine = &mut self.machines[node];
+        match event {
+            Event::Review => self.review(now, node)?,
+            Event::Wake if machine.wake_at != Some(now) => return Ok(()),
+            Event::Wake => machine.wake_at = None,
+            Event::Datagram(from, datagram) => {
+                machine.gossip[1] += if now >= 0.0 { datagram.len() + HEADERS } else { 0 };
+                if machine.agent.is_some() && machine.inbox.len() < SOCKET_BUFFER {
+                    machine.inbox.push((from, datagram));
+                }
+            }
+        }
+        if !self.scenario.suffers(FaultKind::Stall, node, now) {
+            self.drive(now, node);
+        }
+        Ok(())
+    }
+
+    /// Stops or starts the node's agent, and tells it its tenants' hosts.
+    fn review(&mut self, now: f64, node: usize) -> anyhow::Result<()> {
+        let scenario = self.scenario;
+        let machine = &mut self.machines[node];
+        if !scenario.is_loaded(node, now) || scenario.suffers(FaultKind::Restart, node, now) {
+            (machine.agent, machine.wake_at, machine.inbox) = (None, None, Vec::new());
+            return Ok(());
+        }
+        let fresh = machine.agent.is_none();
+        if fresh {
+            let clock_rate = 1.0 + scenario.clock_drift * (2.0 * self.random.random::<f64>() - 1.0);
+            machine.agent = Some(Agent::start(node, now, clock_rate, self.random.random())?);
+        }
+        let Some(agent) = &mut machine.agent else { return Ok(()) };
+        let present = |host: &usize| !scenario.suffers(FaultKind::Absence, *host, now);
+        let mut seeds: Vec<_> = (0..scenario.nodes).filter(present).map(address).collect();
+        seeds.shuffle(&mut self.random);
+        agent.node.set_seeds(agent.clock(now), &seeds);
+        for index in &machine.volumes {
+            let volume = &mut self.volumes[*index];
+            let (id, delivery) = (self.ids[volume.tenant], &mut self.trace.tenants[volume.tenant]);
+            let spec = &scenario.tenants[delivery.entry].spec;
+            if fresh {
+                volume.advance(now, scenario, delivery);
+                agent.open(now, id, *index, &volume.disk, spec, scenario.kernel);
+            }
+            let hosts: Vec<_> = delivery.hosts.iter().copied().filter(present).map(node_name).collect();
+            agent.node.set_tenant(agent.clock(now), id, iorm_policy::policy(spec), Hosts::Named(&hosts));
+        }
+        Ok(())
+    }
+
+    /// One turn of the agent's event loop.
+    fn drive(&mut self, now: f64, node: usize) {
+        let machine = &mut self.machines[node];
+        let Some(mut agent) = machine.agent.take() else { return };
+        let clock = agent.clock(now);
+        for (from, datagram) in machine.inbox.drain(..) {
+            agent.node.handle_datagram(clock, address(from), &datagram);
+        }
+        for id in agent.node.due(clock) {
+            let Some(volume) = agent.throttles.get(&id).map(|throttle| &mut self.volumes[throttle.volume]) else {
+                continue;
+            };
+            let delivery = &mut self.trace.tenants[volume.tenant];
+            volume.advance(now, self.scenario, delivery);
+            if let Some(caps) = agent.step(clock, id, &volume.disk, self.scenario.tenants[delivery.entry].request_size)
+            {
+                volume.disk.write(now, caps);
+                self.trace.writes += u64::from(now >= 0.0);
+            }
+        }
+        while let Some(transmit) = agent.node.poll_transmit(clock) {
+            self.machines[node].gossip[0] += if now >= 0.0 { transmit.datagram.len() + HEADERS } else { 0 };
+            let Some(to) = node_at(transmit.to).filter(|to| *to < self.machines.len()) else { continue };
+            for time in arrivals(self.scenario, now, node, to, &mut self.random) {
+                self.schedule(time, to, Event::Datagram(node, transmit.datagram.clone()));
+            }
+        }
+        let deadline = agent.deadline().max(now) + 1e-6;
+        if self.machines[node].wake_at.is_none_or(|at| at < now || deadline + LATENESS < at) {
+            let at = deadline + LATENESS * self.random.random::<f64>();
+            self.machines[node].wake_at = Some(at);
+            self.schedule(at, node, Event::Wake);
+        }
+        self.machines[node].agent = Some(agent);
+    }
+}
