@@ -87,9 +87,10 @@ impl Link {
                 self.detach("it is silent");
             }
             let usage = self.admission.report();
-            due = Instant::now() + if usage == sent && !usage.throttled { IDLE_REPORTS } else { BUSY_REPORTS };
+            let busy = usage != sent || usage.throttled;
+            due = Instant::now() + if busy { BUSY_REPORTS } else { IDLE_REPORTS };
             // Reports are cumulative, so one that a stalled agent has no room for is not missed.
-            if usage != sent && reports.try_send(encode(usage)).is_ok() {
+            if busy && reports.try_send(encode(usage)).is_ok() {
                 sent = usage;
             }
         }
