@@ -1,6 +1,7 @@
 //! Enforces tenants' disk I/O budgets on one node.
 
 mod assignment;
+mod calibrate;
 mod check;
 mod demo;
 mod gossip;
@@ -25,6 +26,8 @@ enum Command {
     Run(Box<run::Args>),
     /// Validate manifests, and print them as JSON with defaults filled in
     Check(check::Args),
+    /// Measure a disk, and print a HardwareGeneration for it
+    Calibrate(calibrate::Args),
     /// Show eight agents on this machine sharing a budget, beside static slicing
     Demo(demo::Args),
     /// The demo's load generator
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(args) => run::run(*args).map(|()| ExitCode::SUCCESS),
         Command::Check(args) => check::run(args),
+        Command::Calibrate(args) => calibrate::run(args),
         Command::Demo(args) => demo::run(&args).map(|()| ExitCode::SUCCESS),
         Command::DemoLoad(args) => demo::load::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Release(args) => release::run(&args).map(|()| ExitCode::SUCCESS),
