@@ -3,12 +3,16 @@
 //! Agents are black boxes here: they get manifests and flags, and I/O is counted at the devices.
 
 mod agent;
+pub mod billing;
+pub mod calibration;
 pub mod guest;
 mod load;
+pub mod nbd;
 mod network;
 mod recorder;
 mod rig;
 pub mod sharing;
+mod throttle;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -22,6 +26,7 @@ pub use load::{Load, WRITES};
 pub use network::{Namespace, Network};
 pub use recorder::{QUANTUM_BYTES, Recorder, Series, Trace};
 pub use rig::{Rig, Volume};
+pub use throttle::throttle;
 
 /// Where one of the product's programs is: in `$IORM_BIN_DIR`, or else in `target/release`.
 pub fn program(name: &str) -> PathBuf {

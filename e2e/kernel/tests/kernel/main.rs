@@ -3,6 +3,9 @@
 //! Every test runs twice: on this machine, and in an emulated machine with cgroup v2. A test with `host_only` in its
 //! path is left out of the guest. A test marked `#[ignore]` runs only there.
 
+mod calibrate;
+mod gate;
+mod probe;
 mod scratch;
 mod storage;
 

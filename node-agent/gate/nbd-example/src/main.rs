@@ -29,8 +29,8 @@ struct Args {
     #[arg(long, env = "IORM_LISTEN", value_name = "PATH")]
     listen: PathBuf,
     /// The agent's socket
-    #[arg(long, env = "IORM_SOCKET", value_name = "PATH", default_value = "/run/iorm/agent.sock")]
-    socket: PathBuf,
+    #[arg(long, env = "IORM_AGENT", value_name = "PATH", default_value = "/run/iorm/agent.sock")]
+    agent: PathBuf,
     /// The format of logs
     #[arg(long, env = "IORM_LOG_FORMAT", default_value = "text", value_parser = ["text", "json"])]
     log_format: String,
@@ -66,7 +66,7 @@ async fn main() -> anyhow::Result<()> {
         logs.init()
     }
 
-    let client = Client::new(&args.socket);
+    let client = Client::new(&args.agent);
     let mut exports = Exports::new();
     for (tenant, path) in args.exports {
         ensure!(!exports.contains_key(&tenant), "the tenant {tenant:?} is named twice; give each tenant one file");

@@ -1,10 +1,14 @@
 //! Benchmarks of real agents on real cgroups and loop devices. Needs root and an otherwise idle machine.
 
 mod budget;
+mod calibrate;
 mod classes;
 mod cluster;
 mod cost;
+mod exact;
 mod experiments;
+mod gate;
+mod median;
 mod report;
 mod soak;
 mod stream;
@@ -58,6 +62,16 @@ enum Scenario {
     Cost,
     /// The IOPS of a tenant under its limit, against those with no agent.
     Overhead,
+    /// The bill for a mix of 4 KiB and 1 MiB, with the probe and without.
+    ExactCost,
+    /// What the probe takes from unthrottled IOPS.
+    ProbeCost,
+    /// One decision of the gate, beside one of the governor crate.
+    Admit,
+    /// The p99 at the limit, through the gate, the kernel throttle and nbdkit.
+    GateLatency,
+    /// The figures of iorm-agent calibrate, beside those of fio.
+    Calibrate,
     /// One of the paper's experiments, for each controller. Writes EXPERIMENT-MODE.csv.
     Experiment { experiment: experiments::Experiment },
     /// Twenty minutes of light load, with volumes coming and going. Writes soak.csv.
@@ -144,6 +158,11 @@ fn run(scenario: Scenario, options: &Options, report: &mut Report) -> Result<()>
         Contended => classes::contended(options, report),
         Cost => cost::agent(options, report),
         Overhead => cost::overhead(options, report),
+        ExactCost => exact::bill(options, report),
+        ProbeCost => exact::overhead(options, report),
+        Admit => gate::admit(options, report),
+        GateLatency => gate::latency(options, report),
+        Calibrate => calibrate::beside_fio(options, report),
         Experiment { experiment } => experiments::run(experiment, options, report),
         Soak => soak::run(options, report),
     }
