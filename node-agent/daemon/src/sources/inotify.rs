@@ -52,6 +52,10 @@ impl Watcher {
         events
     }
 
+    pub fn is_watching(&self) -> bool {
+        !self.watches.is_empty()
+    }
+
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
         self.inotify.as_ref().map(AsFd::as_fd)
     }

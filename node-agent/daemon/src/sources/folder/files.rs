@@ -26,6 +26,10 @@ const ABANDONED: Duration = Duration::from_secs(30);
 /// Polling finds what inotify cannot: a folder that is swapped, or edited from another machine.
 const POLL: Duration = Duration::from_millis(400);
 const POLL_PER_FILE: Duration = Duration::from_millis(4);
+/// In its place where inotify should see every edit.
+const WATCHED_POLL_PER_FILE: Duration = Duration::from_millis(80);
+/// The `f_type` of ext4, XFS, btrfs, tmpfs and ZFS, which no other machine can edit.
+const LOCAL_FILESYSTEMS: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0x2fc1_2fc1];
 
 /// Changes whenever a file does. All zero for a link that leads nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,6 +63,7 @@ pub struct Files {
     folder: PathBuf,
     folder_stamp: Stamp,
     watcher: Watcher,
+    poll_per_file: Duration,
     known: BTreeMap<PathBuf, (Stamp, Contents)>,
     unsettled: HashMap<PathBuf, Unsettled>,
     /// Files that are open for writing, with the time of the last write.
@@ -73,6 +78,7 @@ impl Files {
             folder,
             folder_stamp: Stamp::default(),
             watcher: Watcher::new(ENTRIES | WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB),
+            poll_per_file: POLL_PER_FILE,
             known: BTreeMap::new(),
             unsettled: HashMap::new(),
             open: HashMap::new(),
@@ -118,7 +124,7 @@ impl Files {
         if changed {
             self.watch();
         }
-        let rest = POLL.max(POLL_PER_FILE * u32::try_from(self.known.len()).unwrap_or(u32::MAX));
+        let rest = POLL.max(self.poll_per_file * u32::try_from(self.known.len()).unwrap_or(u32::MAX));
         self.next_sweep = now + if self.unsettled.is_empty() { rest } else { SETTLE };
         changed | (std::mem::replace(&mut self.failure, failure) != self.failure)
     }
@@ -146,8 +152,12 @@ impl Files {
 
     /// The folder's watch covers its own files, but not those that links lead to.
     fn watch(&mut self) {
-        let links = self.known.keys().filter(|path| path.is_symlink()).cloned();
-        self.watcher.watch_only(links.chain([self.folder.clone()]));
+        let links: Vec<_> = self.known.keys().filter(|path| path.is_symlink()).cloned().collect();
+        let is_local = rustix::fs::statfs(&self.folder)
+            .is_ok_and(|it| u32::try_from(it.f_type).is_ok_and(|kind| LOCAL_FILESYSTEMS.contains(&kind)));
+        let is_plain = is_local && links.is_empty();
+        self.watcher.watch_only(links.into_iter().chain([self.folder.clone()]));
+        self.poll_per_file = if is_plain && self.watcher.is_watching() { WATCHED_POLL_PER_FILE } else { POLL_PER_FILE };
     }
 
     fn sweep(&mut self, stamps: &BTreeMap<PathBuf, Stamp>, now: Instant) -> bool {

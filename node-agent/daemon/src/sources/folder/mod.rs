@@ -20,7 +20,7 @@ use super::{Context, Look};
 
 /// Between two surveys of devices and cgroups when nothing is heard of them. It grows with the number of bindings,
 /// which keeps the cost at rest flat.
-const REST: Pace = Pace { least: Duration::from_millis(500), per_binding: Duration::from_millis(20) };
+const REST: Pace = Pace { least: Duration::from_millis(500), per_binding: Duration::from_millis(60) };
 /// Between two surveys when mounts, devices or cgroups come and go all the time.
 const BUSY: Pace = Pace { least: Duration::from_millis(50), per_binding: Duration::from_micros(500) };
 
