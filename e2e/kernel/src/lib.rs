@@ -35,6 +35,11 @@ pub fn program(name: &str) -> PathBuf {
     std::path::absolute(&path).unwrap_or(path)
 }
 
+/// Whether this is a test, whose output the harness shows only on failure. It runs each on a thread of its name.
+fn in_test() -> bool {
+    std::thread::current().name().is_some_and(|name| name.contains("::"))
+}
+
 /// Runs a command to its end and returns its output. A failure's error holds what it printed.
 pub fn run(command: &mut Command) -> Result<String> {
     let output = command.output().with_context(|| format!("cannot start {command:?}"))?;

@@ -63,7 +63,11 @@ impl Recorder {
     pub fn finish_at(self, time: f64) -> Result<Trace> {
         self.sleep_until(time);
         drop(self.stop);
-        Ok(Trace(self.sampler.join().map_err(|_| anyhow!("the sampler panicked"))??))
+        let trace = Trace(self.sampler.join().map_err(|_| anyhow!("the sampler panicked"))??);
+        if crate::in_test() {
+            trace.print();
+        }
+        Ok(trace)
     }
 }
 
@@ -85,6 +89,15 @@ fn sample(disk: DeviceNumber, start: Instant) -> Result<(f64, DiskCounters)> {
 pub struct Trace(Vec<Samples>);
 
 impl Trace {
+    /// Prints each disk's quanta a second, for every half second.
+    fn print(&self) {
+        for (index, samples) in self.0.iter().enumerate() {
+            let end = samples.last().map_or(0.0, |&(time, _)| time);
+            let rates = self.disk(index).windows(0.0, end, 0.5, 0.5).into_iter().map(|(_, rate)| format!(" {rate:.0}"));
+            println!("disk {index}, by half seconds:{}", rates.collect::<String>());
+        }
+    }
+
     /// All its disks together.
     pub fn total(&self) -> Series<'_> {
         self.sum(0..self.0.len())

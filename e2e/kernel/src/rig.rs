@@ -151,8 +151,10 @@ impl Rig {
     }
 
     fn object(&self, kind: &str, name: &str, spec: &str) -> Result<()> {
+        // Hardware may have the name of a tenant.
+        let file = if kind == "HardwareGeneration" { format!("hardware-{name}") } else { name.to_owned() };
         let head = format!("apiVersion: iorm.io/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}}}");
-        self.write(name, &format!("{head}\nspec: {{{spec}}}\n"))
+        self.write(&file, &format!("{head}\nspec: {{{spec}}}\n"))
     }
 
     /// Makes a small loop device.

@@ -2,7 +2,7 @@
 //!
 //! Each takes a fresh rig, lets the loads settle, and then measures for `seconds`.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use iorm_agent_api::status::{AgentStatus, TenantStatus};
 
 use crate::{Load, Recorder, Rig, Volume, WRITES};
@@ -66,7 +66,10 @@ pub fn generations(rig: &Rig, limit: f64, seconds: f64) -> Result<Vec<Share>> {
         rig.tenant(name, &format!("limits: {{iops: {limit}}}"))?;
         volumes.push(rig.volume(name, node)?);
     }
-    let _agents = rig.start_agents_with(|node, agent| agent.flag("hardware", NAMES[usize::from(node)]))?;
+    let agents = rig.start_agents_with(|node, agent| agent.flag("hardware", NAMES[usize::from(node)]))?;
+    for (agent, name) in agents.iter().zip(NAMES) {
+        ensure!(agent.status()?.hardware.as_deref() == Some(name), "an agent does not know its hardware, {name}");
+    }
     let (rates, _loads) = rates(&volumes, &[WRITES; 3], seconds)?;
     Ok(NAMES.into_iter().zip(rates).map(|(name, measured)| Share { name, measured, expected: limit }).collect())
 }
