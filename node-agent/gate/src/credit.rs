@@ -38,7 +38,7 @@ impl Credit {
         Self { quanta: Account::UNLIMITED, bytes: Account::UNLIMITED }
     }
 
-    /// Never adds credit, and forgives debt only when the limit goes.
+    /// Never adds credit, and forgives debt only when the limit goes. Nothing may be set aside.
     pub fn set_rates(&mut self, rates: Amount) {
         self.quanta.set_rate(rates.quanta);
         self.bytes.set_rate(rates.bytes);
@@ -49,15 +49,31 @@ impl Credit {
         self.bytes.earn(seconds);
     }
 
-    #[inline]
     pub fn is_open(&self, lane: Lane) -> bool {
         self.quanta.balances[lane as usize] >= 0.0 && self.bytes.balances[lane as usize] >= 0.0
     }
 
-    #[inline]
     pub fn pay(&mut self, lane: Lane, cost: Amount) {
         self.quanta.balances[lane as usize] -= cost.quanta;
         self.bytes.balances[lane as usize] -= cost.bytes;
+    }
+
+    pub fn balance(&self, lane: Lane) -> Amount {
+        Amount { quanta: self.quanta.balances[lane as usize], bytes: self.bytes.balances[lane as usize] }
+    }
+
+    /// Moves credit to a tab. It still fills the lane's bank, so it is not earned a second time.
+    pub fn set_aside(&mut self, lane: Lane, amount: Amount) {
+        self.pay(lane, amount);
+        self.quanta.aside[lane as usize] += amount.quanta;
+        self.bytes.aside[lane as usize] += amount.bytes;
+    }
+
+    /// Closes a tab that was given `stocked` and has `left`.
+    pub fn take_back(&mut self, lane: Lane, stocked: Amount, left: Amount) {
+        self.quanta.aside[lane as usize] -= stocked.quanta;
+        self.bytes.aside[lane as usize] -= stocked.bytes;
+        self.refund(lane, left);
     }
 
     pub fn refund(&mut self, lane: Lane, cost: Amount) {
@@ -78,25 +94,31 @@ impl Credit {
 struct Account {
     rate: f64,
     balances: [f64; 2],
+    aside: [f64; 2],
 }
 
 impl Account {
-    const UNLIMITED: Self = Self { rate: f64::INFINITY, balances: [f64::INFINITY; 2] };
+    const UNLIMITED: Self = Self { rate: f64::INFINITY, balances: [f64::INFINITY; 2], aside: [0.0; 2] };
 
     fn set_rate(&mut self, rate: f64) {
-        *self = if rate.is_finite() { Self { rate, ..*self } } else { Self::UNLIMITED };
+        *self =
+            if rate.is_finite() { Self { rate, balances: self.balances, ..Self::UNLIMITED } } else { Self::UNLIMITED };
         self.clamp();
     }
 
     fn clamp(&mut self) {
-        self.balances = self.balances.map(|balance| balance.min(self.rate * BANK_SECONDS));
+        self.balances = [0, 1].map(|lane| self.balances[lane].min(self.most(lane)));
+    }
+
+    fn most(&self, lane: usize) -> f64 {
+        self.rate * BANK_SECONDS - self.aside[lane]
     }
 
     /// The latency lane fills first, but for the bulk lane's floor. What either has no room for goes to the other.
     fn earn(&mut self, seconds: f64) {
         if self.rate.is_finite() {
             let income = self.rate * seconds;
-            let [latency_room, bulk_room] = self.balances.map(|balance| self.rate * BANK_SECONDS - balance);
+            let [latency_room, bulk_room] = [0, 1].map(|lane| self.most(lane) - self.balances[lane]);
             let to_bulk = (income * BULK_FLOOR).max(income - latency_room).min(bulk_room);
             self.balances[Lane::Bulk as usize] += to_bulk;
             self.balances[Lane::Latency as usize] += (income - to_bulk).min(latency_room);
@@ -165,6 +187,19 @@ mod tests {
         assert!(!credit.is_open(Lane::Bulk));
         credit.earn(0.2);
         assert!(credit.is_open(Lane::Bulk));
+    }
+
+    #[test]
+    fn a_tab_that_goes_unused_costs_the_other_lane_nothing() {
+        let mut credit = limited(1000.0, f64::INFINITY);
+        let tab = Amount { quanta: 16.0, bytes: 0.0 };
+        credit.pay(Lane::Bulk, Amount { quanta: 1050.0, bytes: 0.0 });
+        for _ in 0..10 {
+            credit.set_aside(Lane::Latency, tab);
+            credit.earn(0.05);
+            credit.take_back(Lane::Latency, tab, tab);
+        }
+        assert_eq!(LANES.map(|lane| credit.balance(lane).quanta), [50.0, -500.0]);
     }
 
     proptest! {

@@ -17,9 +17,11 @@
 //! ```
 
 mod admission;
+mod books;
 mod credit;
 mod link;
 mod request;
+mod tabs;
 mod terms;
 
 use std::path::Path;
@@ -86,8 +88,8 @@ pub struct Gate {
 impl Gate {
     /// Returns when the request may go ahead, and charges it to the tenant. It never fails.
     ///
-    /// With credit at hand it takes one short lock, and does not allocate or make a system call. Otherwise it waits
-    /// its turn in its class, on any executor. Dropping the future gives up the turn and charges nothing.
+    /// With credit at hand it does not allocate or make a system call, and is usually one atomic operation. Otherwise
+    /// it waits its turn in its class, on any executor. Dropping the future gives up the turn and charges nothing.
     #[inline]
     pub async fn admit(&self, request: Request) {
         if !self.admission.pass(request) {

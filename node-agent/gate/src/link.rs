@@ -12,7 +12,8 @@ use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
 use crate::State;
-use crate::admission::{Admission, Tally, Usage};
+use crate::admission::Admission;
+use crate::books::{Tally, Usage};
 use crate::credit::Amount;
 use crate::terms::Terms;
 

@@ -251,3 +251,25 @@ fn waiters_go_when_the_runtime_shuts_down() {
     assert!(is_done(waiter.as_mut()));
     assert_eq!(gate.state(), State::Ungoverned);
 }
+
+#[tokio::test]
+async fn racing_threads_are_counted_exactly_and_stay_within_the_rate() {
+    const RATE: f64 = 100_000.0;
+    let (_folder, mut agent, gate) = attached(iops(RATE)).await;
+    let start = Instant::now();
+    let threads = [SMALL, SMALL, Request::read(16 << 10).latency(true), Request::write(64 << 10)].map(|request| {
+        let gate = gate.clone();
+        let admit_all = async move {
+            for _ in 0..5000 {
+                gate.admit(request).await;
+            }
+        };
+        tokio::task::spawn_blocking(|| tokio::runtime::Handle::current().block_on(admit_all))
+    });
+    for thread in threads {
+        soon(thread).await.unwrap();
+    }
+    assert!(60_000.0 <= RATE * (start.elapsed().as_secs_f64() + 0.2));
+    let expected = GateTally { small_read: 10_000, small_write: 10_000, large: 40_000, bytes: 5000 * (96 << 10) };
+    agent.report(|report| charged(report) == expected).await;
+}
