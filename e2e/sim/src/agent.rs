@@ -93,8 +93,8 @@ impl Agent {
             }
         });
         throttle.actuator.observe(elapsed.as_secs_f64(), traffic, &mut throttle.outlet);
-        self.node
-            .step(now, id, &mut [&mut throttle.outlet])
+        let stepped = self.node.step(now, id, &mut [&mut throttle.outlet]);
+        (stepped || throttle.actuator.is_deferring())
             .then(|| throttle.actuator.plan(now, throttle.outlet.allowance()))?
     }
 }

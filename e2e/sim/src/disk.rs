@@ -82,6 +82,11 @@ impl Disk {
         }
     }
 
+    /// The cgroup is gone, with its limit and whatever waited in it.
+    pub fn reset(&mut self) {
+        (self.queues, self.backlog) = Default::default();
+    }
+
     /// Reads and writes so far, as the agent sees them.
     pub fn counters(&self) -> [u64; 2] {
         self.queues.map(|queue| if self.kernel == Kernel::V1Totals { queue.submitted } else { queue.dispatched })
@@ -90,9 +95,8 @@ impl Disk {
     /// Offers `rate` requests a second for the `span` that starts at `now`, and returns how many got through.
     /// Reads and writes come from one job, so when one direction waits the other soon does too.
     pub fn serve(&mut self, now: f64, span: f64, rate: f64, device_rate: f64) -> u64 {
-        if rate <= 0.0 {
+        if rate <= 0.0 && !self.queues.iter().any(|queue| queue.waiting) {
             self.backlog = [0.0; 2];
-            self.queues.iter_mut().for_each(|queue| queue.waiting = false);
             return 0;
         }
         let stalled = self.queues.iter().any(|queue| queue.waiting);
@@ -103,9 +107,8 @@ impl Disk {
             }
             // A paced load makes up for a stall of one slice; a saturating one has no past.
             let most = (rate.min(device_rate) * SLICE).max(DEPTH as f64) * part + 1.0;
-            if !stalled || queue.waiting {
-                *backlog = (*backlog + rate.min(device_rate) * span * part).min(most);
-            }
+            let offered = if stalled && !queue.waiting { 0.0 } else { rate.min(device_rate) * span * part };
+            *backlog = (*backlog + offered).min(most);
             let wanted = backlog.min((device_rate * span * part).max(1.0)).floor();
             let room = queue.room(now, wanted, self.size);
             let sent = wanted.min(room);

@@ -164,6 +164,11 @@ impl<'a> World<'a> {
         let machine = &mut self.machines[node];
         if !scenario.is_loaded(node, now) || scenario.suffers(FaultKind::Restart, node, now) {
             (machine.agent, machine.wake_at, machine.inbox) = (None, None, Vec::new());
+            for index in machine.volumes.iter().filter(|_| !scenario.is_loaded(node, now)) {
+                let volume = &mut self.volumes[*index];
+                volume.advance(now, scenario, &mut self.trace.tenants[volume.tenant]);
+                volume.disk.reset();
+            }
             return Ok(());
         }
         let fresh = machine.agent.is_none();

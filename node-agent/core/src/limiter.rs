@@ -3,12 +3,22 @@
 /// The most debt, in seconds of the share. It bounds the harm of one wild sample or one large flush.
 const MAX_DEBT: f64 = 2.0;
 /// The least credit that can be banked, in seconds. With none, noise could only ever lose budget.
-const MIN_BURST: f64 = 0.1;
+const MIN_BURST: f64 = 0.04;
+/// The kernel lets about this many seconds through before they are billed, and that is part of a tenant's burst.
+const ADVANCE: f64 = 0.15;
+/// Credit adds at most this many times the share. The actuator's error grows with the rate, so a larger burst
+/// lasts longer and is no faster.
+const FASTEST_DRAW: f64 = 2.0;
 /// A balance within this many seconds of zero is corrected gently, so that noise does not rewrite kernel limits.
-const CALM: f64 = 0.025;
+const CALM: f64 = 0.045;
 const CALM_GAIN: f64 = 0.08;
 /// The kernel grants half a quantum in advance, so a higher gain could spend more than the balance.
 const MAX_GAIN: f64 = 0.65;
+
+/// The seconds of a share that can be banked under this `burst`.
+pub(crate) fn bank(burst: f64) -> f64 {
+    (burst - ADVANCE).max(MIN_BURST)
+}
 
 /// A balance of credit or debt, in the budget's own unit. It starts empty, so a restart is no fresh burst.
 #[derive(Clone, Copy, Debug, Default)]
@@ -21,10 +31,15 @@ impl Limiter {
         self.balance
     }
 
-    /// Earns `elapsed` seconds of `share`, pays for `used`, and banks at most `burst` seconds of `share`.
+    /// Earns `elapsed` seconds of `share`, pays for `used`, and banks the rest as far as `burst` allows.
     pub fn settle(&mut self, elapsed: f64, share: f64, used: f64, burst: f64) {
         let balance = self.balance + elapsed * share - used;
-        self.balance = balance.min(burst.max(MIN_BURST) * share).max(-MAX_DEBT * share);
+        self.balance = balance.min(bank(burst) * share).max(-MAX_DEBT * share);
+    }
+
+    /// What is left when `amount` is set aside.
+    pub fn without(self, amount: f64) -> Self {
+        Self { balance: self.balance - amount }
     }
 
     /// Moves the balance by `amount`. The next [`settle`](Self::settle) clamps it.
@@ -39,7 +54,7 @@ impl Limiter {
     /// The rate to add to `share` so that the part `gain` of the balance is spent, or repaid, in one quantum.
     pub fn correction(&self, share: f64, gain: f64, quantum: f64) -> f64 {
         let calm = self.balance.clamp(-CALM * share, CALM * share);
-        (calm * CALM_GAIN.min(gain) + (self.balance - calm) * gain.min(MAX_GAIN)) / quantum
+        ((calm * CALM_GAIN.min(gain) + (self.balance - calm) * gain.min(MAX_GAIN)) / quantum).min(FASTEST_DRAW * share)
     }
 }
 
@@ -56,7 +71,7 @@ mod tests {
         limiter.settle(0.2, 1000.0, 50.0, 1.0);
         assert_eq!(limiter.balance(), 150.0);
         limiter.settle(3600.0, 1000.0, 0.0, 1.0);
-        assert_eq!(limiter.balance(), 1000.0);
+        assert_eq!(limiter.balance(), 1000.0 * (1.0 - ADVANCE));
     }
 
     #[test]
@@ -64,7 +79,7 @@ mod tests {
         let mut limiter = Limiter::default();
         limiter.settle(5.0, 100.0, 0.0, 1.0);
         limiter.settle(0.0, 32_000.0, 0.0, 1.0);
-        assert_eq!(limiter.balance(), 100.0);
+        assert_eq!(limiter.balance(), 100.0 * (1.0 - ADVANCE));
     }
 
     #[test]

@@ -117,7 +117,8 @@ impl Gauge {
             let (old, new) = (self.rate.get(lane), sample.get(lane));
             old.min(new) < 0.7 * old.max(new)
         });
-        self.rate = if jumped { sample } else { self.rate * (1.0 - alpha) + sample * alpha };
+        // A throttled rate is the allowance's doing, and has no noise to smooth.
+        self.rate = if jumped || self.throttled { sample } else { self.rate * (1.0 - alpha) + sample * alpha };
         let decayed = |lane| Some(self.peak.get(lane) * PEAK_DECAY).filter(|peak| *peak > 0.01).unwrap_or(0.0);
         self.peak = Rates::from_fn(|lane| decayed(lane).max(self.rate.get(lane)));
         (self.window, self.window_time) = (Usage::default(), 0.0);

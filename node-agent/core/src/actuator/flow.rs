@@ -128,7 +128,7 @@ impl Flow {
             self.spare = 0.0;
             // A load that woke late in the sample has had only one slice to fill.
             let span = if self.idle { SLICE } else { elapsed.max(SLICE) };
-            owed_time >= FULL * span
+            owed_time > 0.0 && owed_time + request_time.min(SLICE / 2.0) >= FULL * span
         };
         self.idle = traffic.requests == 0;
         self.gauge.record(elapsed, billed, throttled);
@@ -154,18 +154,23 @@ impl Flow {
         let small_price = prices.of(model.quanta(self.direction, 1));
         let large_size = model.large_threshold.max(1 << 20);
         let large_price = prices.of(model.quanta(self.direction, large_size)) / large_size as f64;
-        let charge = rates.iops.max(FLOOR_IOPS * small_price);
+        let (by_iops, by_throughput) = (rates.iops / request.charge, rates.throughput / request.bytes);
+        // While throughput sets the pace, the other cap follows it, so that it too stays as it is.
+        let bytes_bind = by_throughput < by_iops;
+        let charge = if bytes_bind && self.throttled() { by_throughput * request.charge } else { rates.iops };
+        let charge = charge.max(FLOOR_IOPS * small_price);
         let requests = charge / request.charge.max(f64::MIN_POSITIVE);
         // Where every request costs one quantum, their number is the cost. Otherwise their bytes are, and a count
         // would go wrong: the kernel charges each piece of a request that it splits.
         let by_count = request.charge <= small_price * 1.02;
-        let iops = Want {
-            value: if by_count { requests } else { charge / small_price }.max(FLOOR_IOPS),
-            role: role(by_count),
-        };
+        let iops = if by_count { requests } else { charge / small_price };
+        let iops = Want { value: iops.max(FLOOR_IOPS), role: role(by_count && !bytes_bind) };
         let bytes = requests * request.bytes;
         let bytes = if by_count || !self.throttled() { bytes.max(charge / large_price) } else { bytes };
         let bytes = Want { value: bytes.max(FLOOR_IOPS * block), role: role(!by_count) };
-        Wanted { iops, bytes: if throughput.value <= bytes.aim() { throughput } else { bytes } }
+        Wanted {
+            iops,
+            bytes: if bytes_bind { throughput } else { Want { value: bytes.value.min(throughput.value), ..bytes } },
+        }
     }
 }

@@ -114,10 +114,16 @@ impl Actuator {
             if coarse { rate.min(steady * 1.1).max(steady * 0.8) } else { rate }
         });
         let progress = self.flows.each_mut().map(Flow::take_progress).contains(&true);
+        let throttled = self.flows.iter().any(Flow::throttled);
         let wanted = self.wanted(rates);
-        let caps = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, coarse })?;
+        let caps = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, throttled, coarse })?;
         self.caps = Some(caps);
         Some(caps)
+    }
+
+    /// Whether the last plan put a write off, so that it should be made again though the allowance is the same.
+    pub fn is_deferring(&self) -> bool {
+        self.rewriter.deferring
     }
 
     /// The caps to leave behind when nobody will revise them.

@@ -12,6 +12,12 @@ use super::{Cap, Caps};
 /// The largest request that is provided for, in bytes.
 const LARGEST_REQUEST: f64 = (4_u64 << 30) as f64;
 const FIRST_PAUSE: f64 = 0.1;
+/// For this many seconds after a write its slice is spent, and another write would only grant one more.
+const WITHIN_SLICE: f64 = 0.07;
+/// A raise by this factor is worth that.
+const LEAP: f64 = 1.8;
+/// A write can give away more than a small correction wins in this many seconds.
+const FRESH: f64 = 0.5;
 /// After this many seconds with no write, a small error in a binding cap is corrected too.
 const SETTLED: f64 = 3.0;
 /// Pauses start short again once this many seconds have passed beyond one.
@@ -45,11 +51,15 @@ impl Want {
         self.value.is_finite().then(|| self.aim().round() as u64)
     }
 
-    fn accepts(&self, present: Option<u64>, settled: bool) -> bool {
+    /// Whether `present`, written `since` seconds ago, is still good enough.
+    fn accepts(&self, present: Option<u64>, since: f64, throttled: bool) -> bool {
         let (low, high) = match self.role {
-            Role::Binding if settled => (0.99, 1.01),
-            Role::Binding => (0.965, 1.035),
+            Role::Binding if since > SETTLED => (0.99, 1.01),
+            Role::Binding if since > FRESH => (0.965, 1.035),
+            Role::Binding => (0.89, 1.12),
             Role::Backstop => (1.02, 1.45),
+            // Writing it would disturb the other direction's slice.
+            Role::Ceiling if throttled => (0.6, 1.7),
             Role::Ceiling => (0.85, 1.2),
         };
         present == self.cap() || present.is_some_and(|cap| (low..=high).contains(&(cap as f64 / self.value)))
@@ -73,6 +83,8 @@ impl Wanted {
 pub(super) struct Load {
     /// A request was counted since the last plan.
     pub progress: bool,
+    /// Requests wait.
+    pub throttled: bool,
     /// Requests wait, and each needs about a quantum or more.
     pub coarse: bool,
 }
@@ -82,6 +94,8 @@ pub(super) struct Rewriter {
     written_at: Duration,
     frozen_until: Duration,
     forced: bool,
+    /// A write has been put off to the end of the slice.
+    pub deferring: bool,
     /// Raises since a request was last counted.
     blind_raises: i32,
 }
@@ -100,6 +114,7 @@ impl Rewriter {
         if now < self.frozen_until {
             return None;
         }
+        self.deferring = false;
         let exact = Caps { read: wanted[0].cap(), write: wanted[1].cap() };
         let caps = match present {
             Some(present) if !self.forced => self.nearest(now, present, wanted, load),
@@ -123,12 +138,15 @@ impl Rewriter {
         }
         let mut raised = false;
         let mut revise = |present: Option<u64>, want: Want| {
-            if want.accepts(present, since > SETTLED) {
+            if want.accepts(present, since, load.throttled) {
                 return present;
             }
             let change = want.aim() / present.map_or(f64::INFINITY, |cap| cap as f64);
             let (fall, rise) = if load.coarse { (0.5, 2.0) } else { (0.84, 1.0) };
-            if load.progress || want.value.is_infinite() || change < fall {
+            if load.throttled && since < WITHIN_SLICE && change < LEAP {
+                self.deferring = true;
+                present
+            } else if load.progress || want.value.is_infinite() || change < fall {
                 want.cap()
             } else if change > rise && since >= pause {
                 raised = true;
@@ -143,6 +161,15 @@ impl Rewriter {
         };
         let caps = Caps { read: direction(present.read, wanted[0]), write: direction(present.write, wanted[1]) };
         self.blind_raises = (self.blind_raises + i32::from(raised)).min(32);
-        caps
+        if caps == present || !load.progress {
+            return caps;
+        }
+        // The slice is restarted anyway, so caps that would soon need a write of their own go along.
+        let along = |cap: Option<u64>, want: Want| if want.accepts(cap, SETTLED, false) { cap } else { want.cap() };
+        let direction = |cap: Cap, wanted: Wanted| Cap {
+            iops: along(cap.iops, wanted.iops),
+            bytes: along(cap.bytes, wanted.bytes),
+        };
+        Caps { read: direction(caps.read, wanted[0]), write: direction(caps.write, wanted[1]) }
     }
 }

@@ -22,6 +22,9 @@ pub(crate) struct Budget {
     pub pool: f64,
     /// Credit to spend on top of the pool, or debt to repay out of it.
     pub correction: f64,
+    /// Whether credit may raise a hungry host's rate. The kernel grants a slice of any new rate at once, so hosts
+    /// that each drew all the credit could not take that back.
+    pub may_draw: bool,
 }
 
 /// What the other hosts report. Arrays are indexed by class.
@@ -60,7 +63,7 @@ pub(crate) struct Grant {
 }
 
 pub(crate) fn allocate(budget: Budget, others: &Census, own: &[Demand; 2]) -> [Grant; 2] {
-    let Budget { pool, correction } = budget;
+    let Budget { pool, correction, may_draw } = budget;
     let hosts = others.hosts + 1.0;
     let hungry = [BULK, LATENCY].map(|class| others.hungry[class] + f64::from(own[class].hungry));
     let content =
@@ -88,9 +91,9 @@ pub(crate) fn allocate(budget: Budget, others: &Census, own: &[Demand; 2]) -> [G
         let slice = pools[class] / hosts;
         let idle = slice / classes + headroom;
         if demand.hungry {
-            let cautious = part(class, others.hungry[class] + others.unsure) * scale(pool.max(claimed));
+            let cautious = part(class, others.hungry[class] + others.unsure);
             let sure = fair[class] * scale(claimed);
-            let rate = if others.unsure > 0.0 { sure.min(cautious.max(demand.previous)) } else { sure };
+            let rate = if others.unsure > 0.0 || !may_draw { sure.min(cautious.max(demand.previous)) } else { sure };
             return Grant { rate, steady: fair[class], idle };
         }
         let room = if class == LATENCY { LATENCY_ROOM * demand.peak.max(demand.usage) } else { ROOM * demand.usage };
@@ -105,7 +108,7 @@ mod tests {
     use super::*;
 
     const HUNGRY: Demand = Demand { present: true, hungry: true, usage: 0.0, peak: 0.0, held: 0.0, previous: 0.0 };
-    const EVEN: Budget = Budget { pool: 8000.0, correction: 0.0 };
+    const EVEN: Budget = Budget { pool: 8000.0, correction: 0.0, may_draw: true };
 
     fn bulk(budget: Budget, others: Census, own: Demand) -> f64 {
         allocate(budget, &Census { hosts: 7.0, ..others }, &[own, Demand::default()])[BULK].rate

@@ -138,6 +138,9 @@ pub(crate) struct Gossip {
     majority: bool,
     next_ask: Duration,
     pinged: BTreeMap<NodeId, Duration>,
+    /// The ping that is being timed, and the last few round trips.
+    timed: Option<(NodeId, Duration)>,
+    round_trips: [Duration; 5],
     ticks: usize,
 }
 
@@ -155,6 +158,8 @@ impl Gossip {
             majority: false,
             next_ask: Duration::ZERO,
             pinged: BTreeMap::new(),
+            timed: None,
+            round_trips: Default::default(),
             ticks: 0,
         }
     }
@@ -214,7 +219,12 @@ impl Gossip {
                     Frame::Ask(hosts) => self.testify(now, from, &hosts),
                     Frame::Answer(heard) => self.testimony.record(now, from, &heard),
                     Frame::Ping => self.send(now, from, &Frame::Pong.encode()),
-                    Frame::Pong => {}
+                    Frame::Pong => {
+                        if let Some((_, at)) = self.timed.take_if(|(peer, _)| *peer == from) {
+                            self.round_trips.rotate_right(1);
+                            self.round_trips[0] = now.saturating_sub(at);
+                        }
+                    }
                 }
             }
         }
@@ -230,6 +240,7 @@ impl Gossip {
         self.pinged.retain(|_, at| now < *at + self.timing.ask_every);
         if self.ticks % 5 == 1 {
             self.look_around(now);
+            self.time_a_ping(now);
         }
         let Some(missed) = missed else {
             self.majority = false;
@@ -245,6 +256,20 @@ impl Gossip {
             let question = Frame::Ask(asked).encode();
             committee.into_iter().for_each(|witness| self.send(now, witness, &question));
         }
+    }
+
+    /// The usual time for a datagram to reach a peer and its answer to come back.
+    pub fn round_trip(&self) -> Duration {
+        let mut times = self.round_trips;
+        times.sort_unstable();
+        times[times.len() / 2]
+    }
+
+    fn time_a_ping(&mut self, now: Duration) {
+        let known = &self.membership.known;
+        let peer = (self.ticks / 5).checked_rem(known.len()).and_then(|index| known.keys().nth(index)).copied();
+        self.timed = peer.filter(|peer| !self.pinged.contains_key(peer)).map(|peer| (peer, now));
+        peer.into_iter().for_each(|peer| self.ping(now, peer));
     }
 
     /// Whether this agent is in touch with more than half of all agents. It is known only while hosts are missed.

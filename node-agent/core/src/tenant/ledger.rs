@@ -2,7 +2,7 @@
 
 use super::peers::Survey;
 use crate::controller::{Budget, Census, Demand, Feedback, Grant, Phase, allocate};
-use crate::limiter::Limiter;
+use crate::limiter::{Limiter, bank};
 use crate::policy::{Lane, Policy, Redistribution};
 
 /// How far a host moves its balance towards its peers' each quantum. Clamps, loss and drifting clocks make the
@@ -20,6 +20,10 @@ pub(super) struct Moment<'a> {
     pub quantum: f64,
     /// This is the step of a quantum, and not one between two.
     pub regular: bool,
+    /// The tenant is idle on every host.
+    pub quiet: bool,
+    /// Every host has had time to notice a load that began with this one's.
+    pub calm: bool,
     /// Usage under an earlier, higher limit is still coming in.
     pub amnesty: bool,
 }
@@ -35,6 +39,8 @@ pub(super) struct Ledger {
     income: f64,
     /// The balance is the whole tenant's, and not this host's own.
     shared: bool,
+    /// Hosts that are awaited, and the part of the balance that is theirs: they may be cut off, and spending it.
+    awaited: (u32, f64),
     held: [f64; 2],
     pub grants: [Grant; 2],
 }
@@ -48,6 +54,7 @@ impl Ledger {
             measured: (0.0, 0.0),
             income: 0.0,
             shared: false,
+            awaited: (0, 0.0),
             held: [0.0; 2],
             grants: Default::default(),
         }
@@ -75,17 +82,43 @@ impl Ledger {
             let most = if survey.tangled { 0.0 } else { usable - slice / limit };
             self.feedback.step(usage / span / limit, usable, most, moment.phase, &policy.tuning);
         }
-        self.shared = policy.redistribution == Redistribution::Adaptive && !survey.tangled;
+        let shared = policy.redistribution == Redistribution::Adaptive && !survey.tangled;
+        if std::mem::replace(&mut self.shared, shared) && !shared {
+            // Of the tenant's balance, only this host's part goes with it.
+            let own = self.limiter.without(self.awaited.1).balance() / f64::from(1 + survey.all.hosts);
+            self.limiter.adjust(own - self.limiter.balance());
+        }
         self.income = match policy.redistribution {
             _ if self.shared => limit * usable + slice * f64::from(survey.awaited),
             Redistribution::Feedback => slice + limit * self.feedback.extra(),
             _ => slice,
         };
         let billed = if self.shared { everywhere } else { used };
+        self.set_aside(moment, slice);
         self.limiter.settle(elapsed, self.income, billed, policy.burst.as_secs_f64());
         if moment.amnesty || !policy.enforce {
             self.limiter.forgive_debt();
         }
+    }
+
+    /// Keeps the credit of hosts that are awaited apart. It comes back when they report, and goes if they are lost.
+    fn set_aside(&mut self, moment: &Moment<'_>, slice: f64) {
+        let survey = moment.survey;
+        let (hosts, amount) = std::mem::take(&mut self.awaited);
+        if !self.shared {
+            return;
+        }
+        let earned = moment.elapsed * slice;
+        let saved = if hosts == 0 || moment.quiet {
+            self.limiter.balance().max(0.0) * slice / self.income
+        } else {
+            amount / f64::from(hosts)
+        };
+        let each = (saved + earned).min(bank(moment.policy.burst.as_secs_f64()) * slice);
+        self.awaited = (survey.awaited, each * f64::from(survey.awaited));
+        let overflow = (saved + earned - each) * f64::from(survey.awaited);
+        let forfeit = each * f64::from(hosts.min(survey.lost - survey.gone));
+        self.limiter.adjust(-overflow - forfeit);
     }
 
     /// Compares peers' views of the balance, each with its age, with ours at that time. `pace` is all hosts' usage
@@ -110,17 +143,17 @@ impl Ledger {
         let (budget, others) = if self.shared {
             // Hosts that are awaited earn for the tenant, but their part of the pool and the credit is left alone.
             let pool = self.income - limit * f64::from(survey.awaited) / f64::from(survey.total);
-            let correction = self.limiter.correction(self.income, policy.tuning.gain, quantum) * pool / self.income;
+            let correction = self.limiter.without(self.awaited.1).correction(pool, policy.tuning.gain, quantum);
             let others = Census {
                 hosts: survey.all.hosts.into(),
                 unsure: survey.unsure.into(),
                 hungry: survey.all.hungry.map(f64::from),
                 usage: survey.all.content.map(|content| content.get(self.lane)),
             };
-            (Budget { pool, correction }, others)
+            (Budget { pool, correction, may_draw: moment.calm }, others)
         } else {
             let correction = self.limiter.correction(self.income, LOCAL_GAIN, quantum);
-            (Budget { pool: self.income, correction }, Census::default())
+            (Budget { pool: self.income, correction, may_draw: true }, Census::default())
         };
         for (class, demand) in own.iter_mut().enumerate() {
             if others.hungry != [0.0; 2] {

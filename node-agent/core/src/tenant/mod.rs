@@ -213,8 +213,10 @@ impl Tenant {
         self.note_load(now, used, outlets);
 
         let take_over = self.policy.on_partition == OnPartition::Available;
-        self.hungry_since = self.hungry_since.filter(|since| now < *since + quantum.mul_f64(0.9));
-        self.survey = self.peers.survey(now, self.hungry_since, take_over, gossip);
+        // A report that arrives within a round trip of this host's news was sent without knowing it.
+        let answered_from = self.hungry_since.map(|since| since + gossip.round_trip().min(quantum));
+        let answered_from = answered_from.filter(|from| now < *from + quantum.mul_f64(0.9));
+        self.survey = self.peers.survey(now, answered_from, take_over, gossip);
         // A tenant that has just arrived listens for a while, so that it knows its peers before it needs them.
         let busy = self.used_at.unwrap_or(self.created_at) + self.policy.tuning.hold.max(lease * 2) > now;
         if !busy && !self.survey.all.busy {
@@ -231,6 +233,8 @@ impl Tenant {
             elapsed: elapsed.as_secs_f64(),
             quantum: quantum.as_secs_f64(),
             regular,
+            quiet: self.peers.listening_since.is_none(),
+            calm: self.survey.total == 1 || (regular && answered_from.is_none_or(|from| now >= from + quantum / 2)),
             amnesty: now < self.amnesty_until,
         };
         let views = if regular { self.peers.take_credits(now) } else { Vec::new() };

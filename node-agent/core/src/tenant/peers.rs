@@ -175,7 +175,7 @@ impl Peers {
     pub fn survey(
         &mut self,
         now: Duration,
-        hungry_since: Option<Duration>,
+        answered_from: Option<Duration>,
         take_over: bool,
         gossip: &Gossip,
     ) -> Survey {
@@ -195,7 +195,7 @@ impl Peers {
             }
             if live {
                 far_gone += u32::from(source.report.gone);
-                if hungry_since.is_some_and(|since| source.at <= since) {
+                if answered_from.is_some_and(|from| source.at <= from) {
                     survey.unsure +=
                         u32::from(source.report.hosts) - u32::from(source.report.hungry[0].min(source.report.hosts));
                 }

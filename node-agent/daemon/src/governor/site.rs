@@ -249,9 +249,9 @@ impl Site {
         }
     }
 
-    pub fn enforce(&mut self, now: Duration, kernel: &mut Kernel) {
+    pub fn enforce(&mut self, now: Duration, stepped: bool, kernel: &mut Kernel) {
         if !self.lifted {
-            self.throttles.values_mut().for_each(|throttle| throttle.enforce(now, kernel));
+            self.throttles.values_mut().for_each(|throttle| throttle.enforce(now, stepped, kernel));
         }
     }
 

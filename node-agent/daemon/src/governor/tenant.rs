@@ -101,9 +101,10 @@ impl Tenant {
         if let Some(since) = std::mem::replace(&mut self.throttled_since, throttled.then_some(now)) {
             self.totals.throttled_seconds += now.saturating_sub(since).as_secs_f64();
         }
-        if node.step(now, id, &mut outlets) {
-            self.sites.values_mut().for_each(|site| site.enforce(now, kernel));
+        let stepped = node.step(now, id, &mut outlets);
+        if stepped {
             gates.iter().for_each(|gate| gate.enforce(setup));
         }
+        self.sites.values_mut().for_each(|site| site.enforce(now, stepped, kernel));
     }
 }

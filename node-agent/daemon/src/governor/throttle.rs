@@ -151,8 +151,10 @@ impl Throttle {
     }
 
     /// Writes the outlet's allowance, if the limit in force is no longer close enough.
-    pub fn enforce(&mut self, now: Duration, kernel: &mut Kernel) {
-        if let Some(caps) = self.actuator.plan(now, self.outlet.allowance()) {
+    pub fn enforce(&mut self, now: Duration, stepped: bool, kernel: &mut Kernel) {
+        if (stepped || self.actuator.is_deferring())
+            && let Some(caps) = self.actuator.plan(now, self.outlet.allowance())
+        {
             self.write(to_limits(caps), kernel);
         }
     }
