@@ -8,12 +8,15 @@ boot_emulated_node() {
     ip -netns "$PREFIX" link set "$node" up master switch
     truncate --size=2G "$STATE/nodes/$node/transfer.img"
     cp "$guest/key" "$STATE/nodes/$node/key"
+    # One processor, and the TSC as its clock. With two, the kernel distrusts the TSC and every reading of the time
+    # traps to an emulated HPET; and on a busy host each processor waits for the other.
     local command_line=(
         root=/dev/vda rw console=ttyS0 quiet mitigations=off net.ifnames=0 audit=0 apparmor=0 init_on_alloc=0
+        tsc=reliable
         "systemd.hostname=$node" "systemd.setenv=ADDRESS=$(node_address "$node")" "systemd.setenv=GATEWAY=$GATEWAY"
     )
     start_daemon "$node" qemu-system-x86_64 -nodefaults -display none -serial stdio -no-reboot \
-        -accel tcg,thread=multi -smp 2 -m 4G -device virtio-rng-pci \
+        -accel tcg -m 4G -device virtio-rng-pci \
         -kernel "$guest/kernel" -initrd "$guest/initrd" -append "${command_line[*]}" \
         -drive "if=virtio,format=raw,snapshot=on,cache=unsafe,file=$guest/disk.img" \
         -drive "if=virtio,format=raw,readonly=on,file=$STATE/nodes/$node/transfer.img" \
