@@ -461,7 +461,7 @@ spec:
                     minimum: 0.0
                     type: integer
                   pending:
-                    description: Those whose pod is still starting, or whose agent has not reported yet.
+                    description: Those whose pod is starting or ending, or whose agent has not reported yet.
                     format: int64
                     minimum: 0.0
                     type: integer

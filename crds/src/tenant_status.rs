@@ -48,7 +48,7 @@ pub struct VolumeCounts {
     pub enforced: u64,
     /// Those that it does not.
     pub unenforced: u64,
-    /// Those whose pod is still starting, or whose agent has not reported yet.
+    /// Those whose pod is starting or ending, or whose agent has not reported yet.
     pub pending: u64,
 }
 

@@ -78,7 +78,24 @@ fn yaml(lines_before: usize, part: &str, budget: &Cell<usize>) -> Result<Value, 
     read(part).map_err(|error| {
         // Read it again at its place in the file, so that the message has the file's line numbers.
         let placed = (budget.get() > 0).then(|| read(&("\n".repeat(lines_before) + part)).err()).flatten();
-        format!("is not valid YAML: {}", placed.unwrap_or(error))
+        format!(
+            "is not valid YAML: {}{}",
+            placed.unwrap_or(error),
+            likely_cause(lines_before, part).unwrap_or_default()
+        )
+    })
+}
+
+/// Slips that are hard to see, and that the YAML parser does not name.
+fn likely_cause(lines_before: usize, part: &str) -> Option<String> {
+    part.lines().zip(lines_before + 1..).find_map(|(line, number)| {
+        let cause = match line.trim_start_matches(' ') {
+            text if text.starts_with('\t') => "is indented with a tab; use spaces",
+            text if text.starts_with("```") => "is a Markdown fence; remove it",
+            text if text.contains('\u{a0}') => "has a no-break space; retype it",
+            _ => return None,
+        };
+        Some(format!(". Line {number} {cause}"))
     })
 }
 

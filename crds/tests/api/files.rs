@@ -52,7 +52,9 @@ fn anchors_and_merge_keys_work() {
 fn a_broken_document_costs_only_itself() {
     for (broken, expected) in [
         ("spec: {limits: [\n", "line 7"),
-        ("a: 1\n\tb: 2\n", "line 7"),
+        ("a: 1\n\tb: 2\n", "Line 7 is indented with a tab"),
+        ("```yaml\na: 1\n```\n", "Line 6 is a Markdown fence"),
+        ("a:\u{a0}1\nb: 2\n", "Line 6 has a no-break space"),
         ("a: 1\na: 2\n", "appears twice"),
         ("a: !!binary\n b: *nowhere\n", "not valid YAML"),
         ("just words\n", "is not a manifest"),

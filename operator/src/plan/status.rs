@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use iorm_crds::{
-    Conflict, Mode, NodeTargetSpec, StorageTenantStatus, TargetTenant, UnenforcedVolume, Usage, VolumeCounts,
-    VolumeReport, condition,
+    Conflict, Mode, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume, UnenforcedVolume, Usage,
+    VolumeCounts, VolumeReport, condition,
 };
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
@@ -114,7 +114,7 @@ impl<'a> Tally<'a> {
                     self.volumes.enforced += 1;
                     continue;
                 }
-                Some(report) if !starting.contains(&*volume.pod_uid) => {
+                Some(report) if !is_passing(report, volume, starting) => {
                     (report.reason.as_deref().unwrap_or("Unknown"), report.message.as_deref().unwrap_or_default())
                 }
                 None if reports.silent => {
@@ -215,6 +215,14 @@ impl<'a> Tally<'a> {
         };
         conditions.set(condition::OVERSUBSCRIBED, holds, reason, &message);
     }
+}
+
+/// Whether a volume is unenforced only because its pod is on its way in or out.
+fn is_passing(report: &VolumeReport, volume: &TargetVolume, starting: &HashSet<&str>) -> bool {
+    let reason = report.reason.as_deref().unwrap_or_default();
+    starting.contains(&*volume.pod_uid)
+        || matches!(reason, "Draining" | "Gone" | "PodEnded")
+        || (reason == "NotMounted" && volume.kill_deadline.is_some())
 }
 
 /// Two significant digits, so that a steady load is not a stream of writes. It always fits the API's integers.

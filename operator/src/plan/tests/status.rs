@@ -58,6 +58,9 @@ fn an_unenforced_volume_is_a_fault_once_its_pod_runs_and_is_announced_once() {
     };
     assert_eq!(reasons(&starting), ["VolumesUnenforced", "VolumeUnenforced"]);
     assert!(reasons(&running).is_empty());
+
+    cluster.report("n1", Some("Draining"));
+    assert_eq!(cluster.condition("acme", "Enforced"), "Unknown Pending");
 }
 
 #[test]
