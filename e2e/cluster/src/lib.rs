@@ -18,6 +18,7 @@
 
 mod cluster;
 pub mod command;
+pub mod control_plane;
 mod disk;
 pub mod drain;
 mod meter;

@@ -116,7 +116,7 @@ impl PodObject {
     /// The agent lifts the limit at this time, so it must never come while the pod can still run.
     fn kill_deadline(&self) -> Option<Timestamp> {
         let stated = self.metadata.deletion_timestamp.as_ref()?.0;
-        // Kubelet reads a grace period of zero as "not given", and waits for the spec's.
+        // Some releases of kubelet read a grace period of zero as "not given", and wait for the spec's.
         let (grace, unstated) = match self.metadata.deletion_grace_period_seconds {
             Some(grace @ 1..) => (grace, 0),
             _ => self.spec.termination_grace_period_seconds.map_or((30, 30), |grace| (grace, grace.max(0))),

@@ -2,3 +2,6 @@
 //!
 //! The tests share one Helm release, so they run one at a time. Two words in a test's path let `run` leave it out:
 //! `v2` for one that needs a cgroup v2 node, and `disruptive` for one that stops the API server or a kubelet.
+
+mod control_plane;
+mod insight;

@@ -1,0 +1,135 @@
+//! Measures the operator on a real API server, at 1,000 tenants, 10,000 pods and 100 nodes, and at a tenth of that.
+//!
+//! `e2e/cluster/run --cluster native -- target/release/operator-scale`
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use futures::future::try_join_all;
+use iorm_cluster_tests::control_plane::objects::{self, items};
+use iorm_cluster_tests::control_plane::{ControlPlane, Operator};
+use iorm_cluster_tests::wait::{self, PATIENCE};
+use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams};
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Api, Client, Config, ResourceExt};
+use serde_json::Value;
+
+const PODS_PER_TENANT: usize = 10;
+/// Long enough for two of the plans that the operator makes when nothing happens.
+const REST: Duration = Duration::from_secs(11);
+
+/// Measures the operator's time, memory and writes at rest, at a size and at a tenth of it.
+#[derive(Parser)]
+struct Args {
+    /// The larger size, in tenants. There are ten times as many pods, and a tenth as many nodes
+    #[arg(long, env = "IORM_TENANTS", default_value_t = 1000, value_parser = clap::value_parser!(u16).range(100..))]
+    tenants: u16,
+}
+
+struct Figures {
+    seconds: f64,
+    peak_mebibytes: f64,
+    writes_at_rest: f64,
+}
+
+fn main() -> Result<()> {
+    let tenants = usize::from(Args::parse().tenants);
+    let (tenth, full) = (measure(tenants / 10)?, measure(tenants)?);
+    println!("\n{tenants} tenants, {} pods, {} nodes", tenants * PODS_PER_TENANT, tenants / 10);
+    for (what, figure, target) in [
+        ("seconds from start until all is planned and written", full.seconds, 30.0),
+        ("peak memory, MiB", full.peak_mebibytes, 200.0),
+        ("spec writes at rest", full.writes_at_rest + tenth.writes_at_rest, 0.0),
+        ("time, as a multiple of that for a tenth", full.seconds / tenth.seconds, 10.0),
+        ("memory, as a multiple of that for a tenth", full.peak_mebibytes / tenth.peak_mebibytes, 10.0),
+    ] {
+        println!("  {what:52}{figure:7.1}   at most {target:3}   {}", if figure <= target { "met" } else { "MISSED" });
+    }
+    Ok(())
+}
+
+fn measure(tenants: usize) -> Result<Figures> {
+    let (nodes, pods) = (tenants / 10, tenants * PODS_PER_TENANT);
+    println!("creating {tenants} tenants, {nodes} nodes, and {pods} pods with a claim and a volume each");
+    let plane = ControlPlane::start()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let client = runtime.block_on(async {
+        let kubeconfig = Kubeconfig::read_from(plane.kubeconfig("admin"))?;
+        anyhow::Ok(Client::try_from(Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?)?)
+    })?;
+    runtime.block_on(async {
+        create(&client, 1, |_| [objects::generation("gen", 2_800_000)]).await?;
+        create(&client, nodes, |n| [objects::node(&format!("n{n}"))]).await?;
+        create(&client, tenants, |n| objects::tenant(&format!("t{n}"), 32_000)).await?;
+        let workload =
+            |n| objects::workload(&format!("t{}", n / PODS_PER_TENANT), &format!("db{n}"), &format!("n{}", n % nodes));
+        create(&client, pods, workload).await
+    })?;
+
+    // The operator's counters say when to stop the clock. The API server's objects then prove them right.
+    let start = Instant::now();
+    let operator = Operator::start(&plane)?;
+    let written = |part: &str| operator.metric(&format!(r#"writes_total{{part="{part}",result="ok"}}"#));
+    while !(written("status").is_ok_and(|count| count > tenants as f64) && written("spec")? >= nodes as f64) {
+        ensure!(start.elapsed() < PATIENCE, "the operator did not finish:\n{}", operator.log());
+        sleep((start.elapsed() / 50).max(Duration::from_millis(10)));
+    }
+    let seconds = start.elapsed().as_secs_f64();
+    let targets = plane.get("nodetargets")?;
+    let hosted = items(&targets["items"]).iter().flat_map(|target| items(&target["spec"]["tenants"]));
+    let planned: usize = hosted.map(|tenant| items(&tenant["volumes"]).len()).sum();
+    ensure!(planned == pods && count_volumes(&plane, "total")? == pods, "{planned} of {pods} volumes are planned");
+
+    // The agents' reports take memory too, so send them before reading the peak.
+    for target in items(&targets["items"]) {
+        let (api, object) = locate(&client, target.clone())?;
+        let report = Patch::Merge(objects::report(target, None));
+        runtime.block_on(api.patch_status(&object.name_any(), &PatchParams::default(), &report))?;
+    }
+    wait::until("every tenant's status has the reports", || {
+        ensure!(operator.metric("tenant_volumes")? == pods as f64 && count_volumes(&plane, "enforced")? == pods);
+        Ok(())
+    })?;
+    let before = written("spec")?;
+    sleep(REST);
+    let generations = plane.kubectl(&["get", "nodetargets", "--output=jsonpath={.items[*].metadata.generation}"])?;
+    let rewrites = generations.split(' ').filter(|generation| *generation != "1").count();
+    let writes_at_rest = (written("spec")? - before).max(rewrites as f64);
+    let peak_mebibytes = operator.peak_mebibytes()?;
+    let plan_seconds =
+        operator.metric("plan_duration_seconds_sum")? / operator.metric("plan_duration_seconds_count")?;
+    println!("  written in {seconds:.2} s; peak {peak_mebibytes:.1} MiB; a plan takes {:.1} ms", plan_seconds * 1000.0);
+    Ok(Figures { seconds, peak_mebibytes, writes_at_rest })
+}
+
+fn count_volumes(plane: &ControlPlane, state: &str) -> Result<usize> {
+    let query = format!("--output=jsonpath={{.items[*].status.volumes.{state}}}");
+    plane.kubectl(&["get", "storagetenants", &query])?.split_whitespace().map(|count| Ok(count.parse::<usize>()?)).sum()
+}
+
+/// Creates `make(0)` to `make(count - 1)`, several at a time.
+async fn create<const N: usize>(client: &Client, count: usize, make: impl Fn(usize) -> [Value; N]) -> Result<()> {
+    let next = AtomicUsize::new(0);
+    let worker = async |_| {
+        let numbers = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|n| *n < count);
+        for object in numbers.flat_map(&make) {
+            let (api, object) = locate(client, object)?;
+            api.create(&PostParams::default(), &object).await?;
+        }
+        anyhow::Ok(())
+    };
+    try_join_all((0..16).map(worker)).await.map(drop)
+}
+
+fn locate(client: &Client, object: Value) -> Result<(Api<DynamicObject>, DynamicObject)> {
+    let object: DynamicObject = serde_json::from_value(object)?;
+    let resource = ApiResource::from_gvk(&GroupVersionKind::try_from(object.types.as_ref().context("no kind")?)?);
+    let api = match object.namespace() {
+        Some(namespace) => Api::namespaced_with(client.clone(), &namespace, &resource),
+        None => Api::all_with(client.clone(), &resource),
+    };
+    Ok((api, object))
+}

@@ -1,0 +1,139 @@
+//! From objects to NodeTargets, and from reports to status, Events and metrics.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use iorm_cluster_tests::control_plane::{ControlPlane, Operator, objects};
+use iorm_cluster_tests::wait::{self, TIMEOUT_FLAG};
+use serde_json::{Value, json};
+
+use super::{answer, expect, expect_limit, patch, populate, set_limit};
+
+const ACME: &str = "storagetenant/acme";
+
+#[test]
+fn the_operator_plans_and_reports() -> Result<()> {
+    let plane = ControlPlane::start()?;
+    populate(&plane)?;
+    let operator = Operator::start(&plane)?;
+    let steps = [
+        status_follows_the_agents,
+        hardware_comes_and_goes,
+        a_conflict_shows_on_both_tenants,
+        an_edited_or_deleted_target_is_restored,
+        a_bad_stored_tenant_stalls_nothing,
+    ];
+    steps.iter().try_for_each(|step| step(&plane)).inspect_err(|_| println!("{}", operator.log()))?;
+    ensure!(!operator.log().contains("forbidden"), "the chart's RBAC falls short:\n{}", operator.log());
+    drop(operator);
+    plane.kubectl(&["--namespace=iorm-system", "delete", "lease/iorm-operator"])?;
+
+    let operator = a_restart_writes_no_spec(&plane)?;
+    a_forced_deletion_frees_no_volume(&plane)?;
+    ensure!(operator.get("/metrics")?.contains(r#"tenant="acme""#));
+    plane.kubectl(&["delete", ACME, "storagetenant/later", "node/n2"])?;
+    expect(&plane, "nodetarget/n1", "/spec/tenants", json!([]))?;
+    expect(&plane, "nodetargets", "/items/1", Value::Null)?;
+    ensure!(!operator.get("/metrics")?.contains(r#"tenant="acme""#), "metrics outlive their tenant");
+    Ok(())
+}
+
+fn await_condition(plane: &ControlPlane, object: &str, condition: &str) -> Result<()> {
+    plane.kubectl(&["wait", object, &format!("--for=condition={condition}"), TIMEOUT_FLAG]).map(drop)
+}
+
+fn status_follows_the_agents(plane: &ControlPlane) -> Result<()> {
+    expect_limit(plane, 1000)?;
+    expect(plane, "nodetarget/n1", "/spec/tenants/0/hosts", json!(["n1", "n2"]))?;
+    await_condition(plane, ACME, "Ready=False")?;
+    patch(plane, "pod/b", json!({"status": {"phase": "Running"}}))?;
+    answer(plane, "n1", None)?;
+    answer(plane, "n2", Some("NetworkFilesystem"))?;
+    expect(plane, ACME, "/status/volumes", json!({"total": 2, "enforced": 1, "unenforced": 1, "pending": 0}))?;
+    expect(plane, ACME, "/status/unenforced/0/reason", json!("NetworkFilesystem"))?;
+    expect(plane, ACME, "/status/usage/iops", json!(500))?;
+    answer(plane, "n2", None)?;
+    await_condition(plane, ACME, "Enforced")?;
+    wait::until("each transition has one Event", || {
+        let events = plane.get("events")?;
+        let ours = objects::items(&events["items"]).iter().filter(|event| event["involvedObject"]["name"] == "acme");
+        let mut reasons: Vec<_> =
+            ours.map(|it| format!("{} {} {}", it["type"], it["reason"], it["series"]).replace('"', "")).collect();
+        reasons.sort();
+        let expected =
+            ["Normal AllEnforced", "Warning UnknownHardware", "Warning VolumeUnenforced", "Warning VolumesUnenforced"];
+        ensure!(reasons == expected.map(|event| format!("{event} null")), "{reasons:?}");
+        Ok(())
+    })?;
+    ensure!(plane.kubectl(&["describe", ACME])?.contains("Claim acme/b of pod b on n2: NetworkFilesystem"));
+
+    set_limit(plane, 2000)?;
+    ensure!(plane.kubectl(&["wait", ACME, "--for=condition=Ready", "--timeout=1s"]).is_err(), "Ready before any agent");
+    expect_limit(plane, 2000)?;
+    answer(plane, "n1", None)?;
+    answer(plane, "n2", None)?;
+    await_condition(plane, ACME, "Ready")
+}
+
+fn hardware_comes_and_goes(plane: &ControlPlane) -> Result<()> {
+    plane.apply(objects::generation("small", 800))?;
+    expect(plane, "nodetarget/n1", "/spec/tenants/0/utilization", json!(2.5))?;
+    expect(plane, "hardwaregeneration/small", "/status/nodes", json!(2))?;
+    await_condition(plane, ACME, "Oversubscribed")?;
+    plane.kubectl(&["delete", "hardwaregeneration/small"])?;
+    expect(plane, "nodetarget/n1", "/spec/hardware", Value::Null)
+}
+
+fn a_conflict_shows_on_both_tenants(plane: &ControlPlane) -> Result<()> {
+    let [_, mut rival] = objects::tenant("acme", 5);
+    rival["metadata"]["name"] = json!("rival");
+    plane.apply(rival)?;
+    await_condition(plane, ACME, "Conflict")?;
+    expect(plane, "storagetenant/rival", "/status/conflicts/0/winner", json!("acme"))?;
+    plane.kubectl(&["delete", "storagetenant/rival"])?;
+    expect(plane, ACME, "/status/conflicts", json!([]))
+}
+
+fn an_edited_or_deleted_target_is_restored(plane: &ControlPlane) -> Result<()> {
+    patch(plane, "nodetarget/n1", json!({"spec": {"tenants": []}}))?;
+    plane.kubectl(&["delete", "nodetarget/n2"])?;
+    expect_limit(plane, 2000)
+}
+
+/// Such an object comes from a time when the CRD had other rules, or none.
+fn a_bad_stored_tenant_stalls_nothing(plane: &ControlPlane) -> Result<()> {
+    let anything = json!({"type": "object", "x-kubernetes-preserve-unknown-fields": true});
+    let loosen = json!([{"op": "replace", "path": "/spec/versions/0/schema/openAPIV3Schema/properties/spec", "value": anything}]);
+    plane.kubectl(&["patch", "crd/storagetenants.iorm.io", "--type=json", "--patch", &loosen.to_string()])?;
+    wait::until("the API server takes a bad tenant", || patch(plane, ACME, json!({"spec": {"limits": "none"}})))?;
+    expect(plane, ACME, "/status/conditions/0/reason", json!("InvalidSpec"))?;
+
+    let [namespace, mut later] = objects::tenant("later", 7);
+    later["spec"]["fieldOfALaterRelease"] = json!(true);
+    plane.apply_all([namespace, later].into_iter().chain(objects::workload("later", "c", "n1")))?;
+    expect(plane, "nodetarget/n1", "/spec/tenants/1/policy/limits/iops", json!(7))?;
+    expect_limit(plane, 2000)
+}
+
+fn a_restart_writes_no_spec(plane: &ControlPlane) -> Result<Operator> {
+    let before = plane.get("nodetargets")?;
+    let operator = Operator::start(plane)?;
+    wait::until("the operator has planned", || {
+        ensure!(operator.metric("plan_duration_seconds_count")? > 0.0);
+        Ok(())
+    })?;
+    sleep(Duration::from_secs(1));
+    ensure!(plane.get("nodetargets")? == before && operator.metric(r#"writes_total{part="spec""#)? == 0.0);
+    Ok(operator)
+}
+
+fn a_forced_deletion_frees_no_volume(plane: &ControlPlane) -> Result<()> {
+    plane.kubectl(&["--namespace=acme", "delete", "pvc/a", "pod/a", "--force", "--grace-period=0"])?;
+    wait::until("the volume is listed as departed", || {
+        let volume = plane.get("nodetarget/n1")?["spec"]["tenants"][0]["volumes"][0].take();
+        let (departed, deadline) = (volume["departedAt"].as_str(), volume["killDeadline"].as_str());
+        ensure!(volume["pod"] == "a" && departed.is_some() && deadline > departed, "{volume}");
+        Ok(())
+    })
+}

@@ -1,0 +1,49 @@
+//! Seeing why a pod is slow: the kubectl plugin, the dashboard and the alerts, on real agents and a real operator.
+
+mod plugin;
+mod prometheus;
+
+use anyhow::Result;
+use iorm_cluster_tests::control_plane::objects;
+use iorm_cluster_tests::{Cluster, Disk, Pod, Scenario, Volume, command, wait};
+use serde_json::json;
+
+const LIMIT: u32 = 200;
+
+#[test]
+fn the_alert_rules_pass_their_promtool_tests() -> Result<()> {
+    let tests = command::repository().join("e2e/cluster/tests/cluster/insight/alerts.test.yaml");
+    command::run("promtool", &["test", "rules", &tests.to_string_lossy()], "").map(drop)
+}
+
+#[test]
+fn the_plugin_and_the_dashboard_show_a_throttled_pod() -> Result<()> {
+    Scenario::run("insight", |scenario| {
+        let disk = stage(scenario)?;
+        let prometheus = prometheus::Prometheus::start()?;
+        plugin::check(scenario, &disk)?;
+        prometheus.check(scenario)
+    })
+}
+
+/// Pod `writer` is throttled. Pod `shared` has a folder of the node's own filesystem, which is not enforced.
+fn stage(scenario: &Scenario) -> Result<Disk> {
+    let node = Cluster::get()?.fastest();
+    let mut tenant = scenario.tenant_manifest(LIMIT);
+    tenant["spec"]["limits"]["throughput"] = json!("100Mi");
+    scenario.apply(tenant)?;
+    scenario.apply(objects::generation(&scenario.name, 100_000))?;
+    let [mut folder, claim, _] = objects::workload(&scenario.name, "folder", &node.name);
+    folder["spec"]["csi"].take();
+    folder["spec"]["hostPath"] = json!({"path": "/tmp"});
+    scenario.apply(folder)?;
+    scenario.apply(claim)?;
+    let mut shared = Pod::idle("shared", &Volume::filesystem(node, "folder"));
+    shared.spec["volumes"] = json!([shared.spec["volumes"][0], {"name": "scratch", "emptyDir": {}}]);
+    scenario.apply(shared.manifest())?;
+    let disk = scenario.start_writer("writer", node)?;
+    scenario.await_running("shared")?;
+    let counts = "--for=jsonpath={.status.volumes.unenforced}=1";
+    command::kubectl(&["wait", "storagetenant", &scenario.name, counts, wait::TIMEOUT_FLAG])?;
+    scenario.await_enforced(1).map(|()| disk)
+}

@@ -1,0 +1,120 @@
+//! `kubectl iorm`, found and started by the real kubectl.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use iorm_cluster_tests::control_plane::objects::items;
+use iorm_cluster_tests::control_plane::program;
+use iorm_cluster_tests::{Cluster, Disk, Scenario, command, release, wait};
+use serde_json::{Value, json};
+
+use super::LIMIT;
+
+fn search_path() -> String {
+    format!("PATH={}:{}", program("").display(), std::env::var("PATH").unwrap_or_default())
+}
+
+fn iorm(line: &str) -> Result<String> {
+    let path = search_path();
+    command::run("env", &[&*path, "kubectl", "iorm"].into_iter().chain(line.split(' ')).collect::<Vec<_>>(), "")
+}
+
+fn iorm_json(line: &str) -> Result<Value> {
+    Ok(serde_json::from_str(&iorm(&format!("{line} -o json"))?)?)
+}
+
+fn expect_text(text: &str, parts: &[&str]) -> Result<()> {
+    parts
+        .iter()
+        .try_for_each(|part| text.contains(part).then_some(()).with_context(|| format!("no {part:?} in:\n{text}")))
+}
+
+fn expect_refusal(line: &str, parts: &[&str]) -> Result<()> {
+    expect_text(&iorm(line).err().with_context(|| format!("`{line}` succeeded"))?.to_string(), parts)
+}
+
+pub fn check(scenario: &Scenario, disk: &Disk) -> Result<()> {
+    top_shows_usage_against_the_limit(&scenario.name, disk)?;
+    explain_gives_each_volume_its_verdict(&scenario.name, disk)?;
+    doctor_checks_every_node(&scenario.name)?;
+    a_user_sees_what_rbac_allows(scenario)
+}
+
+fn top_shows_usage_against_the_limit(name: &str, disk: &Disk) -> Result<()> {
+    wait::until("top shows the tenant at its limit", || {
+        let tenant = iorm_json(&format!("top {name}"))?["tenants"][0].take();
+        let used = tenant["usage"]["iops"].as_f64().unwrap_or_default() / f64::from(LIMIT);
+        ensure!((0.7..1.3).contains(&used) && tenant["throttled"] == true, "{tenant:#}");
+        ensure!(tenant["nodes"][0]["node"] == disk.node.name, "{tenant:#}");
+        Ok(())
+    })?;
+    let parts = [&format!("/ {LIMIT} "), " 1/2", &format!("{name}/writer/"), &disk.number, "unenforced: "];
+    expect_text(&iorm(&format!("top -n {name}"))?, &parts)?;
+    expect_refusal("top nobody", &["there is no tenant nobody"])?;
+
+    // It keeps printing until its reader leaves, and then ends quietly.
+    let mut watch = Command::new("env");
+    watch.arg(search_path()).args(["kubectl", "iorm", "top", "--watch", "--interval=200ms", "-o=json"]);
+    let mut watch = watch.stdout(Stdio::piped()).spawn()?;
+    let lines = BufReader::new(watch.stdout.take().context("no output")?).lines();
+    let views = lines.take(2).map_while(Result::ok).filter(|line| line.contains(name)).count();
+    ensure!(watch.wait()?.success() && views == 2);
+    Ok(())
+}
+
+fn explain_gives_each_volume_its_verdict(name: &str, disk: &Disk) -> Result<()> {
+    let claim = wait::until("explain finds the writer throttled", || {
+        let volume = iorm_json(&format!("explain pod/writer -n {name}"))?["volumes"][0].take();
+        ensure!(volume["verdict"] == "Throttled" && volume["reason"] == "TenantLimit", "{volume:#}");
+        ensure!(volume["tenant"] == name && volume["device"] == disk.number, "{volume:#}");
+        Ok(command::text(&volume, "/claim")?.to_owned())
+    })?;
+    let by_claim = iorm(&format!("-n {name} explain pvc {claim}"))?;
+    expect_text(&by_claim, &["writer", "Limit now", &format!("{LIMIT} IOPS and 100.0 MiB/s")])?;
+    expect_text(&iorm(&format!("explain po/shared -n {name}"))?, &["/folder: Unenforced (", "/scratch: NotGoverned"])?;
+    expect_refusal(&format!("explain pod/nobody -n {name}"), &["not found"])?;
+    expect_refusal("explain pod/../secrets", &["cannot be the name of an object"])?;
+    expect_refusal("explain pod/a --context nowhere", &["--context", "nowhere"])
+}
+
+fn doctor_checks_every_node(generation: &str) -> Result<()> {
+    let report = wait::until("doctor finds no failure", || iorm_json("doctor"))?;
+    for node in Cluster::get()?.nodes() {
+        let found = |name: &str| {
+            let mut checks = items(&report["checks"]).iter();
+            checks.find(|check| check["node"] == node.name && check["name"] == name).map(|check| check["found"].clone())
+        };
+        ensure!(found("cgroup") == Some(json!(if node.cgroup_v2 { "v2" } else { "v1" })), "{report:#}");
+        ensure!(
+            found("io-controller") == Some(json!("ok")) && found("hardware") == Some(json!(generation)),
+            "{report:#}"
+        );
+    }
+    expect_text(&wait::until("doctor passes", || iorm("doctor"))?, &["IO-CONTROLLER", " 0 failed"])?;
+    expect_refusal("doctor --iorm-namespace default", &["there is no agent in namespace default"])
+}
+
+fn a_user_sees_what_rbac_allows(scenario: &Scenario) -> Result<()> {
+    let name = &scenario.name;
+    let grant = |namespace: &str, rules: &str| {
+        let create = |line: String| command::kubectl(&line.split(' ').collect::<Vec<_>>());
+        create(format!("create role {name} -n {namespace} {rules}"))?;
+        create(format!("create rolebinding {name} -n {namespace} --role={name} --user={name}"))
+    };
+    let explain = format!("explain pod/writer -n {name} --as {name}");
+    expect_refusal(&explain, &["forbidden", "Ask an administrator"])?;
+    expect_refusal(&format!("top --as {name}"), &["cannot list iorm's pods in iorm-system"])?;
+
+    grant(name, "--verb=get,list --resource=pods,persistentvolumeclaims")?;
+    let own_namespace = wait::until("the role is in force", || iorm(&explain))?;
+    expect_text(&own_namespace, &[": Unknown", "warning: cannot get NodeTarget", "warning: cannot list iorm's pods"])?;
+
+    let outcome = grant(release::NAMESPACE, "--verb=get,list --resource=pods,pods/proxy").and_then(|_| {
+        let top = wait::until("the role is in force", || iorm(&format!("top --as {name}")))?;
+        expect_text(&top, &[&format!("{name}/writer/"), "cannot list storagetenants"])?;
+        expect_text(&iorm(&explain)?, &["Limit now"])
+    });
+    release::kubectl_here(&["delete", "role,rolebinding", name, "--ignore-not-found"])?;
+    outcome
+}

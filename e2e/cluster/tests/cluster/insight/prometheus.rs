@@ -1,0 +1,98 @@
+//! A real Prometheus, which scrapes the release's pods through `kubectl proxy`.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use anyhow::{Result, ensure};
+use iorm_cluster_tests::command::{self, repository, text};
+use iorm_cluster_tests::control_plane::objects::items;
+use iorm_cluster_tests::control_plane::{Daemon, free_ports};
+use iorm_cluster_tests::{Scenario, release, wait};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::LIMIT;
+
+pub struct Prometheus {
+    _daemons: [Daemon; 2],
+    _folder: TempDir,
+    url: String,
+}
+
+impl Prometheus {
+    pub fn start() -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let [proxy_port, port] = free_ports()?;
+        let mut targets = Vec::new();
+        for (job, selector, port) in
+            [("iorm-agent", release::AGENTS, 9750), ("iorm-operator", release::OPERATORS, 9751)]
+        {
+            for pod in command::list(&["pods", "--namespace", release::NAMESPACE, selector])? {
+                let name = text(&pod, "/metadata/name")?;
+                let path = format!("/api/v1/namespaces/{}/pods/{name}:{port}/proxy/metrics", release::NAMESPACE);
+                let labels =
+                    json!({"job": job, "node": pod["spec"]["nodeName"], "instance": name, "__metrics_path__": path});
+                targets.push(json!({"targets": [format!("127.0.0.1:{proxy_port}")], "labels": labels}));
+            }
+        }
+        let config = json!({
+            "global": {"scrape_interval": "1s"},
+            "rule_files": [repository().join("charts/iorm/files/alerts.yaml")],
+            "scrape_configs": [{"job_name": "iorm", "static_configs": targets}],
+        });
+        fs::write(folder.path().join("config.json"), config.to_string())?;
+        let proxy = ["kubectl", "proxy", "--accept-paths=/proxy/metrics$", &format!("--port={proxy_port}")];
+        let listen = format!("--web.listen-address=127.0.0.1:{port}");
+        let server = ["prometheus", "--config.file=config.json", "--storage.tsdb.path=data", &listen];
+        let daemons =
+            [Daemon::start(folder.path(), "proxy.log", &proxy)?, Daemon::start(folder.path(), "log", &server)?];
+        Ok(Self { _daemons: daemons, _folder: folder, url: format!("http://127.0.0.1:{port}") })
+    }
+
+    fn query(&self, query: &str) -> Result<Vec<Value>> {
+        let answer = command::run("promtool", &["query", "--format=json", "instant", &self.url, query], "")?;
+        Ok(serde_json::from_str(&answer)?)
+    }
+
+    /// The query's values, at least one of which is a number. An idle node has no quantiles.
+    fn values(&self, query: &str) -> Result<Vec<f64>> {
+        let samples = self.query(query)?;
+        let values = samples.iter().map(|it| Ok(text(it, "/value/1")?.parse()?)).collect::<Result<Vec<f64>>>()?;
+        ensure!(values.iter().any(|value| value.is_finite()), "{query} gives {values:?}");
+        Ok(values)
+    }
+
+    pub fn check(&self, scenario: &Scenario) -> Result<()> {
+        let read = |file: &str| fs::read_to_string(repository().join(file));
+        let dashboard: Value = serde_json::from_str(&read("charts/iorm/files/dashboard.json")?)?;
+        let queries: Vec<_> = (items(&dashboard["panels"]).iter().flat_map(|panel| items(&panel["targets"])))
+            .map(|it| Ok(text(it, "/expr")?.replace("$tenant", &scenario.name).replace("$__rate_interval", "8s")))
+            .collect::<Result<_>>()?;
+        wait::until("the first panel shows the tenant at its limit", || {
+            let (used, limit) = (self.values(&queries[0])?[0], self.values(&queries[1])?[0]);
+            ensure!(limit == f64::from(LIMIT) && (0.8..1.2).contains(&(used / limit)), "{used} of {limit}");
+            Ok(())
+        })?;
+        wait::until("every query has data", || queries.iter().try_for_each(|query| self.values(query).map(drop)))?;
+        println!("{} dashboard queries have data", queries.len());
+
+        let samples = self.query(r#"count by (__name__) ({__name__=~"iorm_.*"})"#)?;
+        let served: BTreeSet<_> = samples.iter().map(|it| text(it, "/metric/__name__")).collect::<Result<_>>()?;
+        let (alerts, page) = (read("charts/iorm/files/alerts.yaml")?, read("docs/monitoring.md")?);
+        let used = format!("{alerts} {}", dashboard["templating"]);
+        for name in used.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|word| word.starts_with("iorm_")) {
+            ensure!(served.contains(name), "nothing serves {name}");
+        }
+        for name in served {
+            let family = ["_bucket", "_sum", "_count"].iter().find_map(|part| name.strip_suffix(part)).unwrap_or(name);
+            ensure!(page.contains(&format!("`{family}`")), "docs/monitoring.md lacks {family}");
+        }
+
+        command::kubectl(&["delete", "storagetenant", &scenario.name])?;
+        wait::until("the tenant's series vanish", || {
+            let left = self.query(&format!(r#"{{__name__=~"iorm_.*", tenant="{}"}}"#, scenario.name))?;
+            ensure!(left.is_empty(), "{left:?}");
+            Ok(())
+        })
+    }
+}
