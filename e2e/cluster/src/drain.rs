@@ -1,6 +1,7 @@
 //! A limit must not hold a pod or its volume hostage. Left in place, a limit of 20 IOPS would take over four minutes
 //! to flush the data that these pods leave behind.
 
+use std::sync::{PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -12,6 +13,9 @@ const LIMIT: u32 = 20;
 const DIRTY_MIB: u64 = 40;
 const DEADLINE: Duration = Duration::from_secs(30);
 const NAME: &str = "dirty";
+
+/// Cases start their pods together but end them one at a time, or the deadline would time an emulated node's processor.
+static NODE: RwLock<()> = RwLock::new(());
 
 /// How the pod ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,13 +31,16 @@ pub enum Ending {
 /// Leaves 40 MiB dirty on an ext4 volume under a limit of 20 IOPS, and ends the pod. Fails unless, within 30 s, the
 /// pod is gone (or its Job is complete) and the last unmount is done with all the data on the disk.
 ///
-/// `volume` is a claim on `disk`, on a cgroup v2 node. This creates the scenario's tenant. Cases take about a minute
-/// on an emulated node, so give each its own scenario and run them with [`wait::in_parallel`].
+/// `volume` is a claim on `disk`, on a cgroup v2 node. This creates the scenario's tenant. Pods start slowly
+/// on an emulated node, so give each case its own scenario and run them with [`wait::in_parallel`].
 pub fn expect_release(scenario: &Scenario, disk: &Disk, volume: &Volume, ending: Ending) -> Result<()> {
+    let starting = NODE.read().unwrap_or_else(PoisonError::into_inner);
     scenario.tenant(LIMIT)?;
     let pod = start(scenario, volume, ending)?;
     disk.await_limit()?;
+    drop(starting);
 
+    let _alone = NODE.write().unwrap_or_else(PoisonError::into_inner);
     let before = disk.bytes()?;
     let flushed_mib = || Ok::<_, anyhow::Error>((disk.bytes()? - before) >> 20);
     scenario.exec(&pod, &format!("dd if=/dev/zero of=/data/file bs=1M count={DIRTY_MIB}"))?;
