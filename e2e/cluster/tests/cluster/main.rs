@@ -4,4 +4,5 @@
 //! `v2` for one that needs a cgroup v2 node, and `disruptive` for one that stops the API server or a kubelet.
 
 mod control_plane;
+mod csi;
 mod insight;
