@@ -88,7 +88,8 @@ async fn look(session: &Session, install: &Install<'_>, args: &Args) -> Result<V
     let mut view = View::new(answers?, declared)?;
     if let Some(name) = &args.tenant {
         view.tenants.retain(|tenant| tenant.name == *name);
-        ensure!(!view.tenants.is_empty(), "there is no tenant {name}; `kubectl get storagetenants` lists them");
+        let is_absent = view.tenants.is_empty() && view.warnings.is_empty();
+        ensure!(!is_absent, "there is no tenant {name}; `kubectl get storagetenants` lists them");
     }
     if session.namespace.is_some() {
         view.tenants.retain(|tenant| tenant.volumes().any(|(_, volume)| volume.namespace == session.namespace));

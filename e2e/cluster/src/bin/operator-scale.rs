@@ -2,20 +2,25 @@
 //!
 //! `e2e/cluster/run --cluster native -- target/release/operator-scale`
 
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use futures::future::try_join_all;
+use futures::TryStreamExt;
+use futures::future::{try_join, try_join_all};
 use iorm_cluster_tests::control_plane::objects::{self, items};
 use iorm_cluster_tests::control_plane::{ControlPlane, Operator};
 use iorm_cluster_tests::wait::{self, PATIENCE};
-use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams};
+use kube::api::{
+    ApiResource, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams, PostParams, WatchEvent, WatchParams,
+};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, ResourceExt};
 use serde_json::Value;
+use tokio::time::timeout;
 
 const PODS_PER_TENANT: usize = 10;
 /// Long enough for two of the plans that the operator makes when nothing happens.
@@ -69,14 +74,15 @@ fn measure(tenants: usize) -> Result<Figures> {
         create(&client, pods, workload).await
     })?;
 
-    // The operator's counters say when to stop the clock. The API server's objects then prove them right.
+    // The API server's own watches stop the clock. The objects are read afterwards, to prove them complete.
+    let changes = runtime.block_on(try_join(
+        await_changes(&client, "NodeTarget", nodes),
+        await_changes(&client, "StorageTenant", tenants),
+    ))?;
     let start = Instant::now();
     let operator = Operator::start(&plane)?;
-    let written = |part: &str| operator.metric(&format!(r#"writes_total{{part="{part}",result="ok"}}"#));
-    while !(written("status").is_ok_and(|count| count > tenants as f64) && written("spec")? >= nodes as f64) {
-        ensure!(start.elapsed() < PATIENCE, "the operator did not finish:\n{}", operator.log());
-        sleep((start.elapsed() / 50).max(Duration::from_millis(10)));
-    }
+    let all_written = runtime.block_on(async { timeout(PATIENCE, try_join(changes.0, changes.1)).await });
+    all_written.with_context(|| format!("the operator did not finish:\n{}", operator.log()))??;
     let seconds = start.elapsed().as_secs_f64();
     let targets = plane.get("nodetargets")?;
     let hosted = items(&targets["items"]).iter().flat_map(|target| items(&target["spec"]["tenants"]));
@@ -93,11 +99,12 @@ fn measure(tenants: usize) -> Result<Figures> {
         ensure!(operator.metric("tenant_volumes")? == pods as f64 && count_volumes(&plane, "enforced")? == pods);
         Ok(())
     })?;
-    let before = written("spec")?;
+    let spec_writes = || operator.metric(r#"writes_total{part="spec""#);
+    let before = spec_writes()?;
     sleep(REST);
     let generations = plane.kubectl(&["get", "nodetargets", "--output=jsonpath={.items[*].metadata.generation}"])?;
     let rewrites = generations.split(' ').filter(|generation| *generation != "1").count();
-    let writes_at_rest = (written("spec")? - before).max(rewrites as f64);
+    let writes_at_rest = (spec_writes()? - before).max(rewrites as f64);
     let peak_mebibytes = operator.peak_mebibytes()?;
     let plan_seconds =
         operator.metric("plan_duration_seconds_sum")? / operator.metric("plan_duration_seconds_count")?;
@@ -108,6 +115,24 @@ fn measure(tenants: usize) -> Result<Figures> {
 fn count_volumes(plane: &ControlPlane, state: &str) -> Result<usize> {
     let query = format!("--output=jsonpath={{.items[*].status.volumes.{state}}}");
     plane.kubectl(&["get", "storagetenants", &query])?.split_whitespace().map(|count| Ok(count.parse::<usize>()?)).sum()
+}
+
+/// Opens a watch, and gives a future that ends once `count` objects of one of iorm's kinds have been written.
+async fn await_changes(client: &Client, kind: &str, count: usize) -> Result<impl Future<Output = Result<()>> + use<>> {
+    let resource = ApiResource::from_gvk(&GroupVersionKind::gvk("iorm.io", "v1alpha1", kind));
+    let api = Api::<DynamicObject>::all_with(client.clone(), &resource);
+    let version = api.list(&ListParams::default().limit(1)).await?.metadata.resource_version.unwrap_or_default();
+    let mut events = Box::pin(api.watch(&WatchParams::default(), &version).await?);
+    Ok(async move {
+        let mut written = HashSet::new();
+        while written.len() < count {
+            let event = events.try_next().await?.context("the watch ended early")?;
+            if let WatchEvent::Added(object) | WatchEvent::Modified(object) = event {
+                written.insert(object.name_any());
+            }
+        }
+        Ok(())
+    })
 }
 
 /// Creates `make(0)` to `make(count - 1)`, several at a time.
