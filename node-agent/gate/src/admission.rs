@@ -50,7 +50,7 @@ impl Admission {
         if books.pass(&self.tabs, request) {
             return None;
         }
-        if !books.has_waiters_in(request.lane) {
+        if !books.has_waiters_in(request.lane()) {
             self.reschedule.notify_one();
         }
         if !books.is_known_to_wait() {
@@ -88,6 +88,10 @@ impl Admission {
 
     pub fn report(&self) -> Usage {
         self.books.lock().report(&self.tabs)
+    }
+
+    pub fn last_report(&self) -> Usage {
+        self.books.lock().last_report(&self.tabs)
     }
 }
 

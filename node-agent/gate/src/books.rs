@@ -32,10 +32,22 @@ pub struct Usage {
     pub throttled: bool,
 }
 
+impl Tally {
+    /// Combines two tallies, field by field.
+    fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
+        let quanta = Quanta {
+            small_read: combine(self.quanta.small_read, other.quanta.small_read),
+            small_write: combine(self.quanta.small_write, other.quanta.small_write),
+            large: combine(self.quanta.large, other.quanta.large),
+        };
+        Self { quanta, bytes: combine(self.bytes, other.bytes) }
+    }
+}
+
 impl Usage {
     fn add(&mut self, mirror: bool, quanta: Quanta, bytes: u64) {
         let tally = if mirror { &mut self.mirror } else { &mut self.charged };
-        *tally = Tally { quanta: tally.quanta + quanta, bytes: tally.bytes.saturating_add(bytes) };
+        *tally = tally.zip(Tally { quanta, bytes }, u64::saturating_add);
     }
 }
 
@@ -65,7 +77,9 @@ pub struct Books {
     queues: [BTreeMap<u64, Waiter>; 2],
     tickets: u64,
     usage: Usage,
-    reported_throttled: bool,
+    /// The latest request of each lane, which is the one that any debt is for.
+    latest: [Tally; 2],
+    reported: Usage,
 }
 
 impl Books {
@@ -80,13 +94,14 @@ impl Books {
             queues: Default::default(),
             tickets: 0,
             usage: Usage::default(),
-            reported_throttled: false,
+            latest: Default::default(),
+            reported: Usage::default(),
         }
     }
 
     /// Admits the request unless its lane is in debt, and stocks its tab for those that follow.
     pub fn pass(&mut self, tabs: &Tabs, request: Request) -> bool {
-        let quanta = self.terms.model.quanta(request.direction, request.bytes);
+        let quanta = self.terms.model.quanta(request.direction(), request.bytes);
         let tab = Tab::of(request, quanta);
         self.settle(tabs, tab);
         let mut stock = Stock::MOST;
@@ -96,6 +111,7 @@ impl Books {
                 return false;
             }
             self.credit.pay(lane, self.cost(quanta, request.bytes));
+            self.latest[lane as usize] = Tally { quanta, bytes: request.bytes };
             if !self.credit.is_open(lane) {
                 Tab::all().filter(|other| other.lane() == Some(lane)).for_each(|other| self.settle(tabs, other));
                 stock = Stock::default();
@@ -105,7 +121,7 @@ impl Books {
                 self.credit.set_aside(lane, self.value(tab, stock));
             }
         }
-        self.usage.add(request.mirror, quanta, request.bytes);
+        self.usage.add(request.is_mirror(), quanta, request.bytes);
         self.stocked[tab.index()] = stock;
         tabs.replace(tab, stock);
         true
@@ -113,10 +129,10 @@ impl Books {
 
     /// Queues a request that `pass` has just refused. It is paid for when `go` is sent.
     pub fn queue(&mut self, request: Request, go: oneshot::Sender<()>) -> Ticket {
-        let quanta = self.terms.model.quanta(request.direction, request.bytes);
+        let quanta = self.terms.model.quanta(request.direction(), request.bytes);
         let cost = self.cost(quanta, request.bytes);
         self.tickets += 1;
-        self.queues[request.lane as usize].insert(self.tickets, Waiter { cost, go });
+        self.queues[request.lane() as usize].insert(self.tickets, Waiter { cost, go });
         self.usage.throttled = true;
         Ticket { number: self.tickets, request, quanta, cost }
     }
@@ -124,12 +140,13 @@ impl Books {
     /// Counts a request that has waited and now goes ahead.
     pub fn take(&mut self, ticket: &Ticket) {
         self.usage.add(false, ticket.quanta, ticket.request.bytes);
+        self.latest[ticket.request.lane() as usize] = Tally { quanta: ticket.quanta, bytes: ticket.request.bytes };
     }
 
     /// Forgets a waiter, and gives its cost back if it has been paid.
     pub fn cancel(&mut self, ticket: &Ticket) {
-        if self.queues[ticket.request.lane as usize].remove(&ticket.number).is_none() {
-            self.credit.refund(ticket.request.lane, ticket.cost);
+        if self.queues[ticket.request.lane() as usize].remove(&ticket.number).is_none() {
+            self.credit.refund(ticket.request.lane(), ticket.cost);
             self.release();
         }
     }
@@ -147,7 +164,7 @@ impl Books {
 
     /// Whether the agent has heard that requests wait, or is about to.
     pub fn is_known_to_wait(&self) -> bool {
-        self.reported_throttled || self.usage.throttled
+        self.reported.throttled || self.usage.throttled
     }
 
     pub fn terms(&self) -> Terms {
@@ -165,14 +182,36 @@ impl Books {
 
     pub fn reset_usage(&mut self, tabs: &Tabs) {
         self.settle_all(tabs);
-        self.usage = Usage::default();
+        (self.usage, self.reported, self.latest) = Default::default();
     }
 
+    /// The usage so far. A request is reported as its debt is paid: in one lump it would be owed to the agent too, which
+    /// forgives large debts and then hands out the credit that the silence seems to have saved.
     pub fn report(&mut self, tabs: &Tabs) -> Usage {
         self.settle_all(tabs);
-        self.reported_throttled =
-            mem::take(&mut self.usage.throttled) || LANES.into_iter().any(|lane| self.has_waiters_in(lane));
-        Usage { throttled: self.reported_throttled, ..self.usage }
+        self.advance();
+        let paid = LANES.into_iter().fold(self.usage.charged, |paid, lane| self.without_debt(paid, lane));
+        self.reported = Usage {
+            charged: paid.zip(self.reported.charged, u64::max),
+            mirror: self.usage.mirror,
+            throttled: mem::take(&mut self.usage.throttled) || LANES.into_iter().any(|lane| self.has_waiters_in(lane)),
+        };
+        self.reported
+    }
+
+    /// All the usage, paid for or not.
+    pub fn last_report(&mut self, tabs: &Tabs) -> Usage {
+        self.settle_all(tabs);
+        self.usage
+    }
+
+    #[allow(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "a part of a count, rounded down")]
+    fn without_debt(&self, tally: Tally, lane: Lane) -> Tally {
+        let (latest, balance) = (self.latest[lane as usize], self.credit.balance(lane));
+        let cost = self.cost(latest.quanta, latest.bytes);
+        let part = |balance: f64, cost: f64| if balance < 0.0 { (-balance / cost).min(1.0) } else { 0.0 };
+        let unpaid = part(balance.quanta, cost.quanta).max(part(balance.bytes, cost.bytes));
+        tally.zip(latest, |total, last| total.saturating_sub((last as f64 * unpaid) as u64))
     }
 
     fn settle_all(&mut self, tabs: &Tabs) {

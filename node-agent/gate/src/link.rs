@@ -96,7 +96,7 @@ impl Link {
             }
         }
 
-        let _ = reports.try_send(encode(self.admission.report()));
+        let _ = reports.try_send(encode(self.admission.last_report()));
         drop(reports);
         // Dropping the stream at once would reset it, and lose that report.
         let _ = timeout(SILENCE, drain(allowances)).await;

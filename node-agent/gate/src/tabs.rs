@@ -29,8 +29,8 @@ impl Tab {
 
     #[inline]
     pub fn of(request: Request, quanta: Quanta) -> Self {
-        let payer = if request.mirror { LANES.len() } else { request.lane as usize };
-        let class = if quanta.large > 0 { LARGE } else { usize::from(request.direction == Direction::Write) };
+        let payer = if request.is_mirror() { LANES.len() } else { request.lane() as usize };
+        let class = if quanta.large > 0 { LARGE } else { usize::from(request.direction() == Direction::Write) };
         Self(payer * CLASSES + class)
     }
 
@@ -102,7 +102,7 @@ impl Tabs {
             limit_granularity: NonZeroU64::new(size(3))?,
             datasheet: None,
         };
-        let quanta = model.quanta(request.direction, request.bytes);
+        let quanta = model.quanta(request.direction(), request.bytes);
         // Only one class is not zero.
         let cost = Stock { quanta: quanta.small_read | quanta.small_write | quanta.large, bytes: request.bytes };
         let taken = self.stocks[Tab::of(request, quanta).0].fetch_update(Relaxed, Relaxed, |word| {

@@ -116,6 +116,21 @@ mod host_only {
     }
 
     #[test]
+    fn requests_that_cost_seconds_of_the_limit_neither_hang_nor_beat_it() -> Result<()> {
+        let (rig, runtime) = (Rig::new(1)?, Runtime::new()?);
+        let _inside = runtime.enter();
+        gated(&rig, "limits: {iops: 100}, burst: 0s")?;
+        let agents = rig.start_agents()?;
+        let gate = Client::new(agents[0].socket()).gate("acme");
+        reaches(&gate, State::Enforcing)?;
+        let start = Instant::now();
+        for _ in 0..2 {
+            runtime.block_on(tokio::time::timeout(Duration::from_secs(20), gate.admit(Request::read(3 << 20))))?;
+        }
+        near("seconds to pay for 384 quanta", start.elapsed().as_secs_f64(), 3.84, 0.2)
+    }
+
+    #[test]
     fn one_client_carries_hundreds_of_gates() -> Result<()> {
         let (rig, runtime) = (Rig::new(1)?, Runtime::new()?);
         let _inside = runtime.enter();

@@ -73,7 +73,7 @@ async fn admits_everything_until_an_agent_answers_and_bills_none_of_it() {
     let mut agent = Agent::start(&socket, Some(iops(10.0)));
     assert_eq!(soon(gate.answered()).await, State::Enforcing);
     assert!(passes(&gate, SMALL));
-    assert_eq!(charged(&agent.report(|report| charged(report).bytes > 0).await).bytes, 8 << 10);
+    assert_eq!(charged(&agent.report(|report| charged(report).bytes >= 8 << 10).await).bytes, 8 << 10);
     assert!(!is_unlimited(&gate));
 }
 
@@ -272,4 +272,17 @@ async fn racing_threads_are_counted_exactly_and_stay_within_the_rate() {
     assert!(60_000.0 <= RATE * (start.elapsed().as_secs_f64() + 0.2));
     let expected = GateTally { small_read: 10_000, small_write: 10_000, large: 40_000, bytes: 5000 * (96 << 10) };
     agent.report(|report| charged(report) == expected).await;
+}
+
+#[tokio::test]
+async fn a_huge_request_is_reported_as_it_is_paid_for_or_when_the_gate_closes() {
+    let (_folder, mut agent, gate) = attached(iops(100.0)).await;
+    let start = Instant::now();
+    assert!(passes(&gate, HUGE));
+    let paid = charged(&agent.report(|report| charged(report).large > 30).await).large;
+    assert!(paid as f64 <= 100.0 * start.elapsed().as_secs_f64() + 6.0, "{paid} quanta");
+    drop(gate);
+    agent
+        .report(|report| charged(report) == GateTally { large: 131_072, bytes: 1 << 30, ..GateTally::default() })
+        .await;
 }

@@ -17,8 +17,9 @@ use crate::median::median;
 use crate::report::{Report, note, percent};
 
 pub fn admit(options: &Options, report: &mut Report) -> Result<()> {
-    const ROUNDS: usize = 31;
-    const CALLS: u32 = 1_000_000;
+    // Rounds are short, so that few of them are interrupted.
+    const ROUNDS: usize = 5001;
+    const CALLS: u32 = 10_000;
     const RATE: NonZeroU32 = NonZeroU32::new(1_000_000_000).expect("not zero");
     println!("\nadmit: one thread, with credit at hand; medians of {ROUNDS} rounds of {CALLS} calls");
     let (rig, runtime) = (rig(1, options)?, Runtime::new()?);
