@@ -3,7 +3,8 @@
 
 use std::io::{BufRead, BufReader};
 use std::process::Child;
-use std::thread::{self, JoinHandle};
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -16,7 +17,7 @@ const TOLERANCE: f64 = 0.1;
 const ALLOWED_BURST_SECONDS: f64 = 1.4;
 
 /// The counters are read between `earliest` and `latest`; a sampler that is descheduled leaves the two apart.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Sample {
     earliest: f64,
     latest: f64,
@@ -40,7 +41,9 @@ impl Sample {
 #[derive(Debug)]
 pub struct Recording {
     sampler: Child,
-    samples: Option<JoinHandle<Result<Vec<Sample>>>>,
+    arrivals: Receiver<Result<Sample>>,
+    /// Where the next trace starts.
+    first: Sample,
 }
 
 impl Recording {
@@ -52,25 +55,36 @@ impl Recording {
                  read -r earliest _ </proc/uptime; read -r stat </sys/block/{}/stat; read -r latest _ </proc/uptime
                  echo $earliest $latest $stat
              }}
-             while sample; read -rt 0.2; (($? > 128)); do :; done
-             sample",
+             while sample; read -rt 0.2; (($? > 128)); do :; done",
             disk.name
         ))?;
         let output = sampler.stdout.take().context("the sampler has no output")?;
-        let mut recording = Self { sampler, samples: None };
-        let mut samples = BufReader::new(output).lines().map(|line| Sample::parse(&line?));
-        let first = samples.next().context("the sampler printed nothing")?;
-        recording.samples = Some(thread::spawn(move || [first].into_iter().chain(samples).collect()));
+        let (sender, arrivals) = mpsc::channel();
+        thread::spawn(move || {
+            let mut samples = BufReader::new(output).lines().map(|line| Sample::parse(&line?));
+            let _ = samples.try_for_each(|sample| sender.send(sample));
+        });
+        let mut recording = Self { sampler, arrivals, first: Sample::default() };
+        recording.first = recording.next_sample()?;
         Ok(recording)
     }
 
-    /// Takes a last sample, and returns them all.
-    pub fn stop(mut self) -> Result<Trace> {
-        let status = self.sampler.wait()?;
-        ensure!(status.success(), "the sampler ended early: {status}");
-        let samples = self.samples.take().and_then(|reader| reader.join().ok()).context("the samples are lost")??;
-        ensure!(samples.len() >= 2, "too few samples: {samples:?}");
+    fn next_sample(&self) -> Result<Sample> {
+        self.arrivals.recv_timeout(wait::PATIENCE).context("the sampler has stopped")?
+    }
+
+    /// Waits for one more sample, and returns all since the last lap.
+    fn lap(&mut self) -> Result<Trace> {
+        let earlier = [Ok(self.first)].into_iter().chain(self.arrivals.try_iter());
+        let mut samples = earlier.collect::<Result<Vec<_>>>()?;
+        self.first = self.next_sample()?;
+        samples.push(self.first);
         Ok(Trace { samples })
+    }
+
+    /// Returns all that was recorded.
+    pub fn stop(mut self) -> Result<Trace> {
+        self.lap()
     }
 }
 
@@ -117,20 +131,36 @@ impl Trace {
     }
 }
 
-/// Each disk's quanta a second over the same window.
-pub fn rates(disks: &[&Disk], window: Duration) -> Result<Vec<f64>> {
-    let recordings = wait::in_parallel(disks, |disk| Recording::start(disk))?;
-    thread::sleep(window);
-    wait::in_parallel(recordings, |recording| Ok(recording.stop()?.rate()))
+/// Measures several disks over the same windows, one straight after another.
+struct Meter(Vec<Recording>);
+
+impl Meter {
+    fn start(disks: &[&Disk]) -> Result<Self> {
+        let mut meter = Self(wait::in_parallel(disks, |disk| Recording::start(disk))?);
+        // Starting a sampler stalls the load on a slow node. The credit that this banks is spent before any window.
+        meter.window(Duration::from_secs(1))?;
+        Ok(meter)
+    }
+
+    fn window(&mut self, length: Duration) -> Result<Vec<f64>> {
+        thread::sleep(length);
+        wait::in_parallel(&mut self.0, |recording| Ok(recording.lap()?.rate()))
+    }
 }
 
-/// Waits for a 4 s window in which every disk is busy and their total is within 10% of `limit`.
+/// Each disk's quanta a second over the same window.
+pub fn rates(disks: &[&Disk], window: Duration) -> Result<Vec<f64>> {
+    Meter::start(disks)?.window(window)
+}
+
+/// Waits for a window of 4 s or more in which every disk is busy and their total is within 10% of `limit`.
 ///
 /// Earlier windows may miss, because pods take time to start and a busy machine starves them.
 pub fn expect_rate(what: &str, disks: &[&Disk], limit: u32) -> Result<()> {
     let limit = f64::from(limit);
+    let mut meter = Meter::start(disks)?;
     wait::within(Duration::from_secs(90), &format!("{what} gets {limit}"), || {
-        let rates = rates(disks, Duration::from_secs(4))?;
+        let rates = meter.window(Duration::from_secs(4))?;
         let total: f64 = rates.iter().sum();
         println!("{what}: {total:.0} of {limit} {rates:.0?}");
         ensure!((total / limit - 1.0).abs() <= TOLERANCE, "the devices counted {rates:.0?}");
