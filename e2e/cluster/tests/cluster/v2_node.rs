@@ -1,0 +1,96 @@
+//! The nodes that users run: cgroup v2, with kubelet's systemd driver.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use iorm_cluster_tests::command::{self, text};
+use iorm_cluster_tests::{Cluster, Node, Pod, Recording, Scenario, expect_rate, rates, release, wait};
+
+#[test]
+fn shares_one_budget_with_another_node() -> Result<()> {
+    Scenario::run("mixed", |scenario| {
+        scenario.tenant(1000)?;
+        let [v2, other] = scenario.start_writers(Cluster::get()?.mixed_pair()?)?;
+        expect_rate("both nodes", &[&v2, &other], 1000)?;
+
+        other.signal_fio("STOP")?;
+        expect_rate("the v2 node alone", &[&v2], 1000)?;
+
+        other.signal_fio("CONT")?;
+        v2.signal_fio("STOP")?;
+        expect_rate("the other node alone", &[&other], 1000)
+    })
+}
+
+#[test]
+fn holds_buffered_writes_with_fsync_to_the_limit() -> Result<()> {
+    const LIMIT: u32 = 300;
+    Scenario::run("buffered", |scenario| {
+        let disk = scenario.disk(Cluster::get()?.v2_node()?)?;
+        let volume = scenario.filesystem_volume(&disk)?;
+        scenario.tenant(LIMIT)?;
+        let fio = volume.fio("--ioengine=psync --fsync=256");
+        scenario.start(&Pod::shell("writer", &volume, &format!("exec {fio}")))?;
+        disk.await_limit()?;
+        expect_rate("buffered writes", &[&disk], LIMIT)?;
+
+        // One good window could be luck, since writeback comes in lumps.
+        wait::within(Duration::from_secs(40), "the rate is sustained", || {
+            let rate = rates(&[&disk], Duration::from_secs(12))?[0];
+            println!("buffered writes over 12 s: {rate:.0} of {LIMIT}");
+            ensure!((rate / f64::from(LIMIT) - 1.0).abs() <= 0.1, "the device counted {rate:.0}");
+            Ok(())
+        })
+    })
+}
+
+#[test]
+fn disruptive_holds_through_restarts_of_container_kubelet_and_agent() -> Result<()> {
+    const LIMIT: u32 = 300;
+    Scenario::run("restarts", |scenario| {
+        let node = Cluster::get()?.v2_node()?;
+        scenario.tenant(LIMIT)?;
+        let disk = scenario.start_writer("writer", node)?;
+        expect_rate("before any restart", &[&disk], LIMIT)?;
+        let recording = Recording::start(&disk)?;
+
+        disk.signal_fio("KILL")?;
+        scenario.kubectl(&["wait", "pod/writer", wait::TIMEOUT_FLAG, RESTARTED])?;
+        expect_rate("after a container restart", &[&disk], LIMIT)?;
+
+        restart_kubelet(node)?;
+        expect_rate("after a kubelet restart", &[&disk], LIMIT)?;
+
+        release::restart_agent(node)?;
+        expect_rate("after an agent restart", &[&disk], LIMIT)?;
+        recording.stop()?.expect_no_gap("through the three restarts", LIMIT)?;
+
+        // The kernel would keep a limit with no agent at all; only a change shows that the new one has taken over.
+        scenario.tenant(2 * LIMIT)?;
+        expect_rate("an edit after the restarts", &[&disk], 2 * LIMIT)
+    })
+}
+
+const RESTARTED: &str = "--for=jsonpath={.status.containerStatuses[0].restartCount}=1";
+
+/// Returns once the new kubelet serves requests.
+fn restart_kubelet(node: &Node) -> Result<()> {
+    let process = || node.sh("pgrep --exact kubelet");
+    let old = process()?;
+    node.restart_kubelet()?;
+    wait::until("kubelet is back", || {
+        ensure!(process()? != old, "the old kubelet still runs");
+        command::kubectl(&["get", &format!("--raw=/api/v1/nodes/{}/proxy/healthz", node.name)]).map(drop)
+    })
+}
+
+#[test]
+fn the_exact_cost_probe_loads_under_the_charts_settings() -> Result<()> {
+    release::ensure_installed()?;
+    let status = release::agent_status(Cluster::get()?.v2_node()?)?;
+    assert_eq!(text(&status, "/cgroupVersion")?, "v2");
+    let mut conditions = status["conditions"].as_array().into_iter().flatten();
+    let exact = conditions.find(|condition| condition["type"] == "ExactCost").context("no ExactCost condition")?;
+    assert_eq!(exact["status"], true, "{exact}");
+    Ok(())
+}
