@@ -8,6 +8,7 @@ mod budget;
 mod chart;
 mod control_plane;
 mod csi;
+mod gate;
 mod insight;
 mod lifecycle;
 mod v2_drain;
