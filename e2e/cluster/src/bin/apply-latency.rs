@@ -18,8 +18,8 @@ fn main() -> Result<()> {
     let percentile = |percent: usize| times[(ROUNDS * percent).div_ceil(100) - 1];
     let verdict = if percentile(95) <= TARGET { "met" } else { "MISSED" };
     println!("from kubectl apply to the kernel's limit, {ROUNDS} rounds, kubectl's own start-up included");
-    println!("  median {:.0?}, worst {:.0?}", percentile(50), percentile(100));
-    println!("  p95    {:.0?}   target {TARGET:?}   {verdict}", percentile(95));
+    println!("  median {} ms, worst {} ms", percentile(50).as_millis(), percentile(100).as_millis());
+    println!("  p95    {} ms   target {} ms   {verdict}", percentile(95).as_millis(), TARGET.as_millis());
     Ok(())
 }
 

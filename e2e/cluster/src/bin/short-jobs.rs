@@ -6,8 +6,8 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use iorm_cluster_tests::wait::{self, TIMEOUT_FLAG};
-use iorm_cluster_tests::{Cluster, Pod, Scenario, release};
+use iorm_cluster_tests::wait::TIMEOUT_FLAG;
+use iorm_cluster_tests::{Cluster, Pod, Scenario};
 
 const LIMIT: u32 = 20;
 const JOBS: u32 = 4;
@@ -28,12 +28,7 @@ fn main() -> Result<()> {
             scenario.apply(pod.job())?;
             scenario.kubectl(&["wait", "--for=condition=Complete", TIMEOUT_FLAG, &format!("job/{}", pod.name)])?;
             disk.await_unmounted()?;
-
-            let status = wait::until("the agent answers", || release::agent_status(node))?;
-            let tenant = status["tenants"].as_array().into_iter().flatten().find(|it| it["name"] == scenario.name);
-            let credit = tenant.and_then(|it| it["creditSeconds"].as_f64());
-            let credit = credit.map_or("not listed".to_owned(), |seconds| format!("{seconds:.1} s"));
-            println!("  Job {number} flushed at {:.1?}; the tenant's credit: {credit}", start.elapsed());
+            println!("  Job {number} was flushed at {:.1?}", start.elapsed());
         }
         let rate = (disk.bytes()? - before) as f64 / 8192.0 / start.elapsed().as_secs_f64();
         println!(
