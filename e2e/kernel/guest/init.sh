@@ -16,7 +16,7 @@ for module in virtio_pci virtio_blk loop dm_mod; do modprobe "$module"; done
 ip link set lo up
 stty -onlcr
 
-xargs -0 sh -c '"$@"; echo $? >/out/.status' sh </command 2>&1 | cat
+xargs -0 sh -c '"$@"; echo $? >/out/.status' sh </command
 tar -cf /dev/vda -C /out .
 sync
 echo 0 >/proc/sys/kernel/printk

@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use anyhow::{Context, Result};
 use iorm_linux::DeviceNumber;
@@ -23,6 +24,7 @@ pub struct Rig {
     /// Whether agents print the end of their logs when dropped. The test harness shows that only on failure.
     pub show_logs: bool,
     nodes: u8,
+    first_host: u8,
     volumes: Cell<usize>,
     network: Option<Network>,
     daemons: Rc<Cgroup>,
@@ -71,7 +73,10 @@ impl Rig {
     pub fn new(nodes: u8) -> Result<Self> {
         let scratch = Scratch::create(Path::new("/sys/fs/cgroup")).context("kernel tests need root")?;
         let daemons = Rc::new(scratch.cgroup().child("daemons")?);
-        let rig = Self { show_logs: true, nodes, volumes: Cell::new(0), network: None, daemons, scratch };
+        // Up to 15 rigs of one process can run at once, with up to 16 nodes each.
+        static RIGS: AtomicU8 = AtomicU8::new(0);
+        let first_host = RIGS.fetch_add(1, Ordering::Relaxed) % 15 * 16 + 1;
+        let rig = Self { show_logs: true, nodes, first_host, volumes: Cell::new(0), network: None, daemons, scratch };
         fs::create_dir(rig.manifests())?;
         // The folder's name is unique, so agents of two rigs never trust each other.
         fs::write(rig.key_file(), format!("{:->32}", rig.folder().display()))?;
@@ -188,7 +193,9 @@ impl Rig {
     fn ip(&self, node: u8) -> Ipv4Addr {
         // Each process has its own part of 127/8, so fixed ports are free, and stay so across a restart.
         let [.., high, low] = std::process::id().to_be_bytes();
-        self.network.as_ref().map_or(Ipv4Addr::new(127, high.max(1), low, node + 1), |network| network.ip(node))
+        self.network
+            .as_ref()
+            .map_or(Ipv4Addr::new(127, high.max(1), low, self.first_host + node), |network| network.ip(node))
     }
 
     /// A node's agent, not yet started.

@@ -15,7 +15,7 @@ fn check_shares(report: &mut Report, shares: &[Share], tolerance: f64) {
 
 pub fn latency(options: &Options, report: &mut Report) -> Result<()> {
     let (limit, seconds) = (options.limit_or(8000), options.seconds_or(12));
-    let rate = limit / 40.0;
+    let rate = limit / 80.0;
     println!("\nlatency: {rate} writes and fsyncs a second at depth 1 beside a saturating scan, limit {limit}");
     let run = |rate, class, tenant, node| {
         sharing::commits(&rig(2, options)?, limit, rate, class, Scan { tenant, node }, seconds)
