@@ -3,9 +3,17 @@
 //! Every test runs twice: on this machine, and in an emulated machine with cgroup v2. A test with `host_only` in its
 //! path is left out of the guest. A test marked `#[ignore]` runs only there.
 
+mod budget;
 mod calibrate;
+mod classes;
+mod common;
+mod field_cases;
 mod gate;
+mod host_only_demo;
+mod host_only_faults;
+mod host_only_input;
 mod probe;
+mod restarts;
 mod scratch;
 mod storage;
 

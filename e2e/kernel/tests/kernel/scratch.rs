@@ -1,25 +1,19 @@
 //! The rig itself: it measures what the kernel does, and leaves nothing behind.
 
-use std::fs;
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::Result;
-use iorm_kernel_tests::{Recorder, Rig, Volume, WRITES, between, guest, near, pause};
+use iorm_kernel_tests::{Recorder, Rig, WRITES, between, guest, near, pause};
 
-/// Limits a volume's writes as an administrator would, without iorm.
-pub fn limit_by_hand(volume: &Volume, iops: u32) -> Result<()> {
-    let (file, key) =
-        if volume.cgroup.is_v2() { ("io.max", "wiops=") } else { ("blkio.throttle.write_iops_device", "") };
-    Ok(fs::write(volume.cgroup.path().join(file), format!("{} {key}{iops}", volume.number()))?)
-}
+use crate::common::limit_by_hand;
 
 #[test]
 fn the_recorder_sees_a_fixed_kernel_limit_and_a_paused_load() -> Result<()> {
     let rig = Rig::new(1)?;
     let volume = rig.volume("acme", 0)?;
     assert!(volume.cgroup.is_v2() || !guest::inside());
-    limit_by_hand(&volume, 300)?;
+    limit_by_hand(&volume.cgroup, volume.number(), Some(300))?;
     let mut load = volume.fio(WRITES)?;
     let recorder = Recorder::start([&volume])?;
     recorder.sleep_until(0.3);
@@ -35,7 +29,7 @@ fn the_recorder_sees_a_fixed_kernel_limit_and_a_paused_load() -> Result<()> {
 fn a_throttled_load_is_removed_at_once_with_all_that_it_used() -> Result<()> {
     let rig = Rig::new(1)?;
     let volume = rig.volume("acme", 0)?;
-    limit_by_hand(&volume, 2)?;
+    limit_by_hand(&volume.cgroup, volume.number(), Some(2))?;
     let load = volume.start_fio("iodepth=128")?;
     pause(0.5);
     let backing = format!("/sys/dev/block/{}/loop", volume.number());

@@ -1,0 +1,97 @@
+//! One budget across nodes, under each setting of a tenant.
+
+use anyhow::Result;
+use iorm_kernel_tests::{Load, QUANTUM_BYTES, Recorder, Rig, WRITES, between, near, pause};
+
+use crate::common::*;
+
+#[test]
+fn an_edit_lowers_the_limit_under_load() -> Result<()> {
+    let rig = acme(2)?;
+    let volumes = rig.volume_per_node("acme")?;
+    let agents = rig.start_agents()?;
+    let _loads = [volumes[0].start_fio("rw=randrw")?, volumes[1].start_fio("bs=16k iodepth=1")?];
+    settles_at("before", &volumes, LIMIT)?;
+    change_limit(&rig, &agents, LIMIT / 4.0)?;
+    settles_at("after", &volumes, LIMIT / 4.0)
+}
+
+#[test]
+fn throughput_and_per_volume_ceilings_bind() -> Result<()> {
+    let rig = Rig::new(2)?;
+    rig.tenant("bytes", "limits: {iops: 100000, throughput: 4Mi}")?;
+    rig.tenant("each", "limits: {iops: 400}, perVolume: {iops: 100}")?;
+    let (bytes, each) = (rig.volume_per_node("bytes")?, rig.volume_per_node("each")?);
+    let agents = rig.start_agents()?;
+    let loads = [bytes[0].fio("rw=read bs=128k iodepth=2")?, bytes[1].fio("bs=32k")?, each[0].fio(WRITES)?];
+    let _loads = loads.map(Load::started);
+    let trace = record(bytes.iter().chain(&each))?;
+    near("MiB a second", trace.sum(0..2).rate(SETTLE, END) * QUANTUM_BYTES / 1_048_576.0, 4.0, TOLERANCE)?;
+    near("a volume under perVolume", trace.disk(2).rate(SETTLE, END), 100.0, TOLERANCE)?;
+    assert_eq!(agents[0].tenant("each")?.volumes[0].throttled_by.as_deref(), Some("PerVolume"));
+    Ok(())
+}
+
+#[test]
+fn an_idle_tenant_banks_its_burst_once_for_all_nodes() -> Result<()> {
+    let rig = Rig::new(2)?;
+    rig.tenant("saver", "limits: {iops: 300}, burst: 2s")?;
+    rig.tenant("flat", "limits: {iops: 300}, burst: 0s")?;
+    let volumes: Vec<_> = rig.volume_per_node("saver")?.into_iter().chain(rig.volume_per_node("flat")?).collect();
+    let _agents = rig.start_agents()?;
+    let mut loads = volumes.iter().map(|volume| volume.fio(WRITES)).collect::<Result<Vec<_>>>()?;
+    // Longer than the burst, so that the clamp shows.
+    pause(3.0);
+    let recorder = Recorder::start(&volumes)?;
+    loads.iter_mut().for_each(Load::resume);
+    let trace = recorder.finish_at(3.0)?;
+    between("seconds gained with a burst of 2 s", trace.sum(0..2).quanta(0.0, 3.0) / 300.0 - 3.0, 1.2, 2.4)?;
+    between("seconds gained with no burst", trace.sum(2..4).quanta(0.0, 3.0) / 300.0 - 3.0, -0.9, 0.4)
+}
+
+#[test]
+fn observe_measures_and_throttles_nothing() -> Result<()> {
+    let rig = Rig::new(1)?;
+    rig.tenant("acme", "limits: {iops: 50}, mode: Observe")?;
+    let volume = rig.volume("acme", 0)?;
+    let agents = rig.start_agents()?;
+    let _load = volume.start_fio("rate_iops=300")?;
+    let rate = Recorder::start([&volume])?.finish_at(2.5)?.total().rate(0.5, 2.5);
+    near("at the device", rate, 300.0, TOLERANCE)?;
+    near("in /status", agents[0].tenant("acme")?.usage.iops, rate, 0.35)?;
+    assert_eq!(agents[0].metric("iorm_tenant_enforcing")?, 0.0);
+    Ok(())
+}
+
+#[test]
+fn static_keeps_its_slice_and_feedback_borrows_the_rest() -> Result<()> {
+    let rig = Rig::new(2)?;
+    rig.tenant("sliced", "limits: {iops: 400}, redistribution: Static")?;
+    rig.tenant("paper", "limits: {iops: 400}, redistribution: Feedback")?;
+    let (sliced, paper) = (rig.volume_per_node("sliced")?, rig.volume_per_node("paper")?);
+    let _agents = rig.start_agents()?;
+    let _loads = write_to([&sliced[0], &paper[0]])?;
+    let trace = Recorder::start([&sliced[0], &paper[0]])?.finish_at(6.0)?;
+    near("Static", trace.disk(0).rate(3.0, 6.0), 200.0, TOLERANCE)?;
+    // The paper's controller overshoots on its way in.
+    near("Feedback", trace.disk(1).rate(3.0, 6.0), 400.0, 0.3)
+}
+
+#[test]
+fn requests_of_4_mib_complete_under_a_tiny_limit() -> Result<()> {
+    const REQUEST: f64 = 512.0;
+    let rig = Rig::new(1)?;
+    set_limit(&rig, "acme", REQUEST / 2.0)?;
+    let volume = rig.volume("acme", 0)?;
+    let _agents = rig.start_agents()?;
+    let load = volume.fio("bs=4m iodepth=1")?;
+    let recorder = Recorder::start([&volume])?;
+    let load = load.started();
+    recorder.sleep_until(3.0);
+    // This returns only once the request in flight has completed, with the agent still at work.
+    load.finish()?;
+    let end = recorder.now();
+    let requests = recorder.finish_at(end)?.total().quanta(0.0, end) / REQUEST;
+    between("seconds until the last request ended", end, 3.0, 10.0)?;
+    between("requests, at 2 s of the limit each", requests, 1.0, (end + MOST_EXCESS) / 2.0 + 1.0)
+}

@@ -1,0 +1,34 @@
+//! Volume classes, and nodes that have less than their tenants ask for.
+
+use anyhow::Result;
+use iorm_kernel_tests::sharing::{self, Share};
+use iorm_kernel_tests::{Rig, near};
+
+use crate::common::{LIMIT, TOLERANCE};
+
+const SECONDS: f64 = 2.5;
+
+fn check(shares: &[Share]) -> Result<()> {
+    shares.iter().try_for_each(|share| near(share.name, share.measured, share.expected, TOLERANCE))
+}
+
+#[test]
+fn mirror_copies_are_counted_and_use_capacity_but_are_not_charged() -> Result<()> {
+    let (shares, tenant, utilization) = sharing::mirror(&Rig::new(1)?, 200, SECONDS)?;
+    check(&shares)?;
+    near("copies in /status", tenant.mirror.iops, 400.0, 0.35)?;
+    near("the node's utilisation", utilization, 0.3, 0.35)
+}
+
+#[test]
+fn a_contended_node_serves_reservations_first_and_the_rest_by_weight() -> Result<()> {
+    let (shares, status) = sharing::contended(&Rig::new(1)?, 600, SECONDS)?;
+    check(&shares)?;
+    assert!(status.tenants.iter().any(|tenant| tenant.name == "reader" && tenant.contended), "{status:?}");
+    Ok(())
+}
+
+#[test]
+fn host_only_one_limit_means_the_same_on_three_generations() -> Result<()> {
+    check(&sharing::generations(&Rig::new(3)?, LIMIT, SECONDS)?)
+}

@@ -1,0 +1,92 @@
+//! `iorm-agent demo`, as a newcomer runs it.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+use iorm_kernel_tests::{Rig, between, program, run, wait_for};
+use rustix::process::Signal;
+
+/// The percentage in a summary line such as `  iorm   7,990 IOPS  100%`.
+fn delivered(output: &str, label: &str) -> Result<f64> {
+    let line = output.lines().find(|line| line.starts_with(&format!("  {label}"))).context("no summary")?;
+    Ok(line.trim_end_matches('%').rsplit(' ').next().unwrap_or_default().parse()?)
+}
+
+fn check_summary(output: &str) -> Result<()> {
+    println!("{output}");
+    assert!(!output.contains('\x1b'), "escape codes in a pipe");
+    // An eighth on the hot node, and a trickle of 1% on each of the seven others.
+    between("static slicing, in percent", delivered(output, "static slicing")?, 14.0, 30.0)?;
+    between("iorm, in percent", delivered(output, "iorm")?, 75.0, 120.0)
+}
+
+/// The processes whose command line or environment holds this text.
+fn processes_with(text: &str) -> Result<Vec<PathBuf>> {
+    let has = |file: PathBuf| fs::read(file).is_ok_and(|bytes| String::from_utf8_lossy(&bytes).contains(text));
+    let all = fs::read_dir("/proc")?.flatten().map(|entry| entry.path());
+    Ok(all.filter(|process| has(process.join("cmdline")) || has(process.join("environ"))).collect())
+}
+
+#[test]
+fn the_demo_shows_the_difference_and_cleans_up_on_ctrl_c() -> Result<()> {
+    let rig = Rig::new(0)?;
+    let temporary = rig.folder().join("tmp");
+    fs::create_dir(&temporary)?;
+    let mut command = Command::new(program("iorm-agent"));
+    command.args(["demo", "--limit=800"]).env("TMPDIR", &temporary).stdout(Stdio::piped());
+    let mut demo = rig.spawn(command)?;
+    let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines().map_while(Result::ok);
+    lines.find(|line| line.starts_with(" 6 s") || line.starts_with(" 7 s")).context("the demo ended early")?;
+
+    // The folder and the cgroup have one name. On v2 the cgroup is beside the demo's own, which has processes.
+    let name = fs::read_dir(&temporary)?.next().context("the demo made no folder")??.file_name();
+    let own = rig.agents_cgroup().path();
+    let cgroup = own.ancestors().map(|parent| parent.join(&name)).find(|path| path.exists()).context("no cgroup")?;
+    let manifests = fs::read_to_string(temporary.join(&name).join("manifests/demo.yaml"))?;
+    let disks: Vec<_> = manifests.split('"').filter_map(|word| word.strip_prefix("/dev/")).collect();
+    let attached = || disks.iter().filter(|disk| PathBuf::from(format!("/sys/block/{disk}/loop")).exists()).count();
+    assert_eq!(attached(), 16);
+
+    demo.signal(Signal::INT);
+    let rest: Vec<_> = lines.collect();
+    assert!(demo.wait()?.success());
+    check_summary(&rest.join("\n"))?;
+    assert!(!cgroup.exists());
+    assert_eq!(fs::read_dir(&temporary)?.count(), 0);
+    assert_eq!(processes_with(temporary.to_str().unwrap())?, Vec::<PathBuf>::new());
+    wait_for("the loop devices to go", || Ok(attached() == 0))
+}
+
+#[test]
+fn without_root_the_demo_says_so_uses_the_gate_and_ends_by_itself() -> Result<()> {
+    const NOBODY: u32 = 65534;
+    // A copy, since the checkout may be closed to other users.
+    let home = tempfile::tempdir()?;
+    chown(home.path(), Some(NOBODY), None)?;
+    let agent = home.path().join("iorm-agent");
+    fs::copy(program("iorm-agent"), &agent)?;
+    let mut command = Command::new(&agent);
+    command.args(["demo", "--limit=800", "--seconds=6"]).env("TMPDIR", home.path()).uid(NOBODY).gid(NOBODY);
+
+    let output = run(&mut command)?;
+    check_summary(&output)?;
+    assert!(output.contains("write access to the cgroup tree is missing") && output.contains("uses iorm-gate"));
+    assert_eq!(fs::read_dir(home.path())?.count(), 1);
+    assert_eq!(processes_with(agent.to_str().unwrap())?, Vec::<PathBuf>::new());
+    Ok(())
+}
+
+#[test]
+fn the_demos_load_refuses_anything_but_a_scratch_device() -> Result<()> {
+    let rig = Rig::new(0)?;
+    let file = rig.folder().join("precious");
+    fs::write(&file, [7; 16384])?;
+    let error = run(Command::new(program("iorm-agent")).arg("demo-load").arg(&file)).unwrap_err();
+    assert!(error.to_string().contains("not a scratch device"), "{error}");
+    Ok(())
+}
