@@ -32,7 +32,7 @@ jobs:
       - name: Install tools
         run: |
           sudo apt-get update
-          sudo apt-get install -y --no-install-recommends busybox-static clang e2fsprogs fio jq
+          sudo apt-get install -y --no-install-recommends busybox-static clang e2fsprogs fio jq prometheus
           rustup default 1.95
       - run: cargo build --release --locked
       - run: e2e/cluster/run --cluster kind
