@@ -123,6 +123,10 @@ impl Driver<'_> {
     fn daemon_set(&self, Setup { layout, stages, .. }: Setup) -> Value {
         let folder = format!("{PLUGINS}/{}", self.name);
         let mut registrar = (layout.registrar)(&folder);
+        // By default the registrar exits if its first call takes a second, as it can on an emulated node.
+        if let Some(command) = registrar["command"].as_array_mut() {
+            command.push("--timeout=60s".into());
+        }
         registrar["image"] = image("iorm-csi").into();
         registrar["volumeMounts"] =
             json!([registrar["volumeMounts"][0], {"name": "registry", "mountPath": "/registration"}]);

@@ -1,6 +1,7 @@
 //! CSI volumes through a real kubelet and the upstream registrar, with the sidecar and without.
 
 mod driver;
+mod v2;
 
 use anyhow::{Result, ensure};
 use iorm_cluster_tests::command::text;

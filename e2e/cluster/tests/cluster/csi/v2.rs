@@ -1,0 +1,70 @@
+//! CSI volumes on a cgroup v2 node, where a limit can precede the container and governs writeback.
+
+use std::thread;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use iorm_cluster_tests::drain::{self, Ending};
+use iorm_cluster_tests::{Cluster, Pod, Recording, Scenario, expect_rate, wait};
+
+use super::driver::{Driver, Setup};
+use super::{LIMIT, STAGED, mounts, with_agent_frozen};
+
+const UNSTAGED: Setup = Setup { stages: false, ..STAGED };
+
+#[test]
+fn the_limit_precedes_the_first_io_and_a_stopped_agent_blocks_no_mount() -> Result<()> {
+    let node = Cluster::get()?.v2_node()?;
+    STAGED.run("first-io", node, |driver| {
+        Scenario::run("first-io", |scenario| {
+            scenario.tenant(LIMIT)?;
+            limited_from_the_start(driver, scenario)?;
+            // The emulated node has little to spare for the next pod.
+            scenario.kubectl(&["delete", "pod", "writer", "--wait=false"])?;
+            with_agent_frozen(node, || mounts(driver, scenario, "hung", "did not answer in time"))
+        })
+    })
+}
+
+fn limited_from_the_start(driver: &Driver, scenario: &Scenario) -> Result<()> {
+    let (disk, volume) = driver.volume(scenario, "Block")?;
+    let (recording, start) = (Recording::start(&disk)?, Instant::now());
+    scenario.start(&Pod::fio("writer", &volume))?;
+    expect_rate("through the sidecar", &[&disk], LIMIT)?;
+    // Enough of the recording must be under load for a gap to show.
+    thread::sleep(start.elapsed() / 2);
+    recording.stop()?.expect_no_gap("since before the pod", LIMIT)?;
+    // Kubelet had its answer only after this, and so started no container before.
+    let log = driver.publish_log(scenario, "writer")?;
+    ensure!(log.contains("governed=true"), "the limit was not in force at the publish: {log}");
+    Ok(())
+}
+
+#[test]
+fn a_staged_volume_behind_the_sidecar_is_free_within_30_s() -> Result<()> {
+    expect_release("staged", STAGED)
+}
+
+#[test]
+fn an_unstaged_volume_behind_the_sidecar_is_free_within_30_s() -> Result<()> {
+    expect_release("unstaged", UNSTAGED)
+}
+
+/// A staged volume without the sidecar is the `local` volume of `v2_drain`.
+#[test]
+fn an_unstaged_volume_without_the_sidecar_is_free_within_30_s() -> Result<()> {
+    expect_release("bare", Setup { sidecar: false, ..UNSTAGED })
+}
+
+fn expect_release(name: &str, setup: Setup) -> Result<()> {
+    setup.run(name, Cluster::get()?.v2_node()?, |driver| {
+        let released =
+            wait::in_parallel([("deleted", Ending::Deleted), ("job", Ending::JobFinishes)], |(case, ending)| {
+                Scenario::run(&format!("csi-{name}-{case}"), |scenario| {
+                    let (disk, volume) = driver.volume(scenario, "Filesystem")?;
+                    drain::expect_release(scenario, &disk, &volume, ending)
+                })
+            });
+        released.map(drop)
+    })
+}
