@@ -40,7 +40,7 @@ async fn main() -> anyhow::Result<ExitCode> {
         let added = proxied.saturating_sub(direct);
         let verdict = if added < TARGET_ADDED { "met" } else { "MISSED" };
         println!(
-            "{method}: median {direct:.0?} direct, {proxied:.0?} proxied; added {added:.0?} \
+            "{method}: median {direct:.2?} direct, {proxied:.2?} proxied; added {added:.2?} \
              (target: under {TARGET_ADDED:?}) {verdict}"
         );
         all_met &= added < TARGET_ADDED;
