@@ -62,6 +62,7 @@ impl Agent {
         let now = self.clock(now);
         let setup = Setup {
             counts_queued: kernel == Kernel::V1Totals,
+            caps_wrap: kernel == Kernel::V2Old,
             ..iorm_policy::setup(CostModel::default(), policy, QUANTUM)
         };
         let actuator = if disk.caps() == Caps::default() {
@@ -88,13 +89,18 @@ impl Agent {
             let requests = throttle.counted[index] - earlier[index];
             Traffic {
                 requests,
+                pieces: requests,
                 bytes: requests * size,
                 quanta: CostModel::default().estimate(direction, requests, requests * size),
             }
         });
         throttle.actuator.observe(elapsed.as_secs_f64(), traffic, &mut throttle.outlet);
         let stepped = self.node.step(now, id, &mut [&mut throttle.outlet]);
-        (stepped || throttle.actuator.is_deferring())
-            .then(|| throttle.actuator.plan(now, throttle.outlet.allowance()))?
+        let caps = (stepped || throttle.actuator.is_deferring())
+            .then(|| throttle.actuator.plan(now, throttle.outlet.allowance()))?;
+        if throttle.actuator.is_deferring() {
+            self.node.revisit(now, id);
+        }
+        caps
     }
 }

@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use iorm_crds::{Mode, OnPartition, Redistribution};
 
-use crate::scenario::{Fault, FaultKind, Scenario, Tenants};
+use crate::disk::DEPTH;
+use crate::scenario::{Fault, FaultKind, Kernel, Scenario, Tenants};
 use crate::trace::{Delivery, Trace};
 
 /// What a tenant may get beyond its burst, in seconds of its limit.
@@ -76,7 +77,9 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
             let factor = partition.map_or(1.0, |fault| partition_factor(scenario, tenants, delivery, fault));
             // The floor wins over a limit that is too small for its hosts, and a request cannot be split.
             let floor = FLOOR * 2.0 * delivery.hosts.len() as f64 / tenants.limit();
-            let grain = tenants.request_cost() * delivery.hosts.len() as f64 / tenants.limit();
+            // Counters that include queued requests bill them when they are submitted, and the device sees them later.
+            let queued = if scenario.kernel == Kernel::V1Totals { DEPTH as f64 } else { 1.0 };
+            let grain = queued * tenants.request_cost() * delivery.hosts.len() as f64 / tenants.limit();
             let allowed = factor * (f64::from(tenants.spec.burst_millis) / 1000.0 + SLACK) + grain;
             let seen = delivery.excess(span.clone(), factor.max(floor));
             findings.push(Finding {

@@ -9,14 +9,45 @@ const SLICE: f64 = 0.1;
 /// On v2, seconds that each write gives away: rewriting one value every 200 ms was measured to deliver 115%.
 const GIVEAWAY: f64 = 0.03;
 /// The requests that a saturating load keeps in flight.
-const DEPTH: u64 = 16;
+pub const DEPTH: u64 = 16;
+
+/// One cap, in requests.
+#[derive(Clone, Copy, Debug)]
+struct Bucket {
+    /// Requests a second; infinite where there is no cap.
+    rate: f64,
+    tokens: f64,
+    wrapped: bool,
+}
+
+impl Default for Bucket {
+    fn default() -> Self {
+        Self { rate: f64::INFINITY, tokens: 0.0, wrapped: false }
+    }
+}
+
+impl Bucket {
+    fn room(&self) -> f64 {
+        if self.wrapped || self.rate.is_infinite() { f64::INFINITY } else { (self.tokens.max(0.0) + 1e-9).floor() }
+    }
+
+    /// Starts the next slice. Only what a waiting request has earned is kept.
+    fn refill(&mut self, waiting: bool) {
+        let kept = if waiting && self.room() < 1.0 { self.tokens } else { self.tokens.min(0.0) };
+        *self = Self { tokens: kept + self.slice(), wrapped: false, ..*self };
+    }
+
+    fn slice(&self) -> f64 {
+        if self.rate.is_finite() { self.rate * SLICE } else { 0.0 }
+    }
+}
 
 /// One direction.
 #[derive(Clone, Copy, Debug, Default)]
 struct Queue {
     cap: Cap,
-    /// Seconds of the cap that may be spent.
-    tokens: f64,
+    /// The cap on requests, and the one on bytes.
+    buckets: [Bucket; 2],
     slice_end: f64,
     waiting: bool,
     dispatched: u64,
@@ -24,35 +55,28 @@ struct Queue {
 }
 
 impl Queue {
-    /// The seconds of the cap that one request takes.
-    fn request_time(&self, size: u64) -> f64 {
-        let time = |amount: f64, cap: Option<u64>| cap.map_or(0.0, |cap| amount / cap as f64);
-        time(1.0, self.cap.iops).max(time(size as f64, self.cap.bytes))
-    }
-
     /// How many of `wanted` requests the throttle would pass at `now`.
-    fn room(&mut self, now: f64, wanted: f64, size: u64) -> f64 {
-        if !self.waiting && now >= self.slice_end && wanted >= 1.0 {
+    fn room(&mut self, now: f64, wanted: f64) -> f64 {
+        while now >= self.slice_end && (self.waiting || wanted >= 1.0) {
             // Idle time is not banked.
-            (self.tokens, self.slice_end) = (self.tokens.min(0.0) + SLICE, now + SLICE);
+            self.slice_end = if self.waiting { self.slice_end } else { now } + SLICE;
+            self.buckets.iter_mut().for_each(|bucket| bucket.refill(self.waiting));
         }
-        while self.waiting && now >= self.slice_end {
-            (self.tokens, self.slice_end) = (self.tokens + SLICE, self.slice_end + SLICE);
-        }
-        let time = self.request_time(size);
-        if time > 0.0 { (self.tokens.max(0.0) / time + 1e-9).floor() } else { f64::INFINITY }
+        self.buckets[0].room().min(self.buckets[1].room())
     }
 
     fn write(&mut self, now: f64, cap: Cap, size: u64, kernel: Kernel) {
-        let old_time = self.request_time(size);
-        let earned = self.tokens - (self.slice_end - now).max(0.0);
-        self.cap = cap;
-        let carried = if kernel == Kernel::V2 && self.waiting && old_time > 0.0 {
-            earned / old_time * self.request_time(size) + GIVEAWAY
-        } else {
-            0.0
-        };
-        (self.tokens, self.slice_end) = (carried + SLICE, now + SLICE);
+        let carries = self.waiting && matches!(kernel, Kernel::V2 | Kernel::V2Old);
+        for (bucket, (cap, unit)) in self.buckets.iter_mut().zip([(cap.iops, 1), (cap.bytes, size)]) {
+            let earned = bucket.tokens - bucket.slice() / SLICE * (self.slice_end - now).max(0.0);
+            let carried = (carries && bucket.rate.is_finite()).then_some(earned);
+            bucket.rate = cap.map_or(f64::INFINITY, |cap| cap as f64 / unit as f64);
+            bucket.wrapped = kernel == Kernel::V2Old && carried.is_some_and(|earned| earned + bucket.slice() < 0.0);
+            let carried =
+                carried.filter(|_| !bucket.wrapped).map_or(0.0, |earned| earned + bucket.slice() * GIVEAWAY / SLICE);
+            bucket.tokens = carried + bucket.slice();
+        }
+        (self.cap, self.slice_end) = (cap, now + SLICE);
     }
 }
 
@@ -110,10 +134,10 @@ impl Disk {
             let offered = if stalled && !queue.waiting { 0.0 } else { rate.min(device_rate) * span * part };
             *backlog = (*backlog + offered).min(most);
             let wanted = backlog.min((device_rate * span * part).max(1.0)).floor();
-            let room = queue.room(now, wanted, self.size);
+            let room = queue.room(now, wanted);
             let sent = wanted.min(room);
             queue.waiting = room < wanted;
-            queue.tokens -= sent * queue.request_time(self.size);
+            queue.buckets.iter_mut().filter(|bucket| bucket.rate.is_finite()).for_each(|bucket| bucket.tokens -= sent);
             *backlog -= sent;
             #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "a small whole number")]
             let (sent, queued) = (sent as u64, if queue.waiting { DEPTH.min(*backlog as u64) } else { 0 });

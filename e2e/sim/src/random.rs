@@ -31,7 +31,7 @@ pub fn scenario(seed: u64) -> Scenario {
         seed,
         seconds: SECONDS,
         nodes,
-        kernel: pick(random, [Kernel::V2, Kernel::V2, Kernel::V1, Kernel::V1Totals]),
+        kernel: pick(random, [Kernel::V2, Kernel::V2Old, Kernel::V1, Kernel::V1Totals]),
         clock_drift: pick(random, [0.0, 0.0001, 0.001]),
         network,
         tenants,

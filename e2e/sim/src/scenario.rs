@@ -59,8 +59,10 @@ impl Default for Scenario {
 /// A kernel's throttle and counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum Kernel {
-    /// Cgroup v2 on Linux 6.1: a write carries credit and debt over, and gives some away.
+    /// Cgroup v2: a write carries credit and debt over, and gives some away.
     V2,
+    /// The same on Linux 6.1 to 6.5, where a cap that starts with more than a slice of debt does not bind in that slice.
+    V2Old,
     /// Cgroup v1 on Linux 6.18, counted by the probe: a write restarts every wait.
     V1,
     /// The same, counted from the cgroup's totals, which include queued requests.

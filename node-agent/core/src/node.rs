@@ -129,6 +129,9 @@ impl Node {
             budget = left;
             tenant.due = tenant.due.max(glancing.then_some(Occasion::Glance));
         }
+        for tenant in self.tenants.values_mut().filter(|_| glancing) {
+            tenant.due = tenant.due.max(std::mem::take(&mut tenant.revisit).then_some(Occasion::Glance));
+        }
         if glancing || self.next_glance.is_none() {
             let next = now + self.timing.glance;
             self.next_glance =
@@ -156,6 +159,14 @@ impl Node {
     /// Bills what a tenant's outlets have recorded, and sets their allowances. Returns false if it left them alone.
     pub fn step(&mut self, now: Duration, id: TenantId, outlets: &mut [&mut Outlet]) -> bool {
         self.tenants.get_mut(&id).is_some_and(|tenant| tenant.step(now, outlets, &self.contention, &mut self.gossip))
+    }
+
+    /// Makes a tenant due again well before the next quantum, because a write of its limits has been put off.
+    pub fn revisit(&mut self, now: Duration, id: TenantId) {
+        if let Some(tenant) = self.tenants.get_mut(&id) {
+            tenant.revisit = true;
+            self.next_glance.get_or_insert(now + self.timing.glance);
+        }
     }
 
     /// The next datagram to send.

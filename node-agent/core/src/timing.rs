@@ -27,7 +27,7 @@ impl Timing {
         let unit = quantum.max(DEFAULT_QUANTUM);
         Self {
             quantum,
-            glance: quantum / 5,
+            glance: quantum / 8,
             lease: unit * 15 / 2,
             doubt: unit * 5 / 2,
             ask_every: unit * 7 / 4,

@@ -32,7 +32,7 @@ pub fn setup(model: CostModel, policy: &TenantPolicy, quantum: Duration) -> Setu
         api::Pricing::Uniform => Pricing::Uniform,
         api::Pricing::Datasheet => Pricing::Datasheet,
     };
-    Setup { model, pricing, quantum, counts_queued: false, mirror: false }
+    Setup { model, pricing, quantum, counts_queued: false, caps_wrap: false, mirror: false }
 }
 
 /// The policy as the controller takes it.

@@ -1,5 +1,6 @@
 //! One direction of one throttle: what to bill, whether I/O waits, and which caps fit its mix.
 
+use super::guard::Standing;
 use super::rewrite::{Role, Want, Wanted};
 use super::{Cap, Setup, Traffic};
 use crate::cost::Direction;
@@ -12,13 +13,13 @@ const SLICE: f64 = 0.1;
 /// Using this part of a cap counts as being held by it.
 const FULL: f64 = 0.9;
 /// A throttled flow is free again once it has left this many seconds of its cap unused.
-const PATIENCE: f64 = 0.04;
+const PATIENCE: f64 = 0.025;
 /// A request that takes longer than this many seconds of the cap makes the flow coarse.
 const COARSE: f64 = 0.15;
 /// The most requests that are taken to be waiting, where the counters include those.
 const DEEPEST_QUEUE: f64 = 256.0;
 /// No cap is lower: under 5 IOPS a throttle that is rewritten every quantum releases nothing.
-const FLOOR_IOPS: f64 = 10.0;
+pub(super) const FLOOR_IOPS: f64 = 10.0;
 /// Smoothing of a direction's own rate, which only steers the split between the two.
 const ALPHA: f64 = 0.5;
 
@@ -27,21 +28,26 @@ const ALPHA: f64 = 0.5;
 struct Load {
     usage: Usage,
     requests: f64,
+    pieces: f64,
 }
 
 impl Load {
     fn scaled(self, factor: f64) -> Self {
-        Self { usage: self.usage * factor, requests: self.requests * factor }
+        Self { usage: self.usage * factor, requests: self.requests * factor, pieces: self.pieces * factor }
     }
 
     fn plus(self, other: Self) -> Self {
-        Self { usage: self.usage + other.usage, requests: self.requests + other.requests }
+        Self {
+            usage: self.usage + other.usage,
+            requests: self.requests + other.requests,
+            pieces: self.pieces + other.pieces,
+        }
     }
 
     /// The seconds that `cap` needs to let it through.
     fn time_under(&self, cap: Cap) -> f64 {
         let time = |amount: f64, cap: Option<u64>| cap.map_or(0.0, |cap| amount / cap.max(1) as f64);
-        time(self.requests, cap.iops).max(time(self.usage.bytes, cap.bytes))
+        time(self.pieces, cap.iops).max(time(self.usage.bytes, cap.bytes))
     }
 }
 
@@ -50,6 +56,10 @@ pub(super) struct Flow {
     direction: Direction,
     /// Counted, and not yet billed because the cap's time for it has not passed.
     owed: Load,
+    /// The cap during the last sample.
+    cap: Cap,
+    /// Seconds of that cap that the kernel has granted in advance.
+    ahead: f64,
     /// The mean recent request.
     request: Load,
     /// Recent I/O, fading, from which `request` is worked out.
@@ -68,7 +78,9 @@ impl Flow {
         Self {
             direction,
             owed: Load::default(),
-            request: Load { usage, requests: 1.0 },
+            cap: Cap::default(),
+            ahead: 0.0,
+            request: Load { usage, requests: 1.0, pieces: 1.0 },
             recent: Load::default(),
             spare: 0.0,
             idle: true,
@@ -79,6 +91,23 @@ impl Flow {
 
     pub fn throttled(&self) -> bool {
         self.gauge.throttled()
+    }
+
+    pub fn standing(&self) -> Standing {
+        let piece = (self.request.usage.bytes / self.request.pieces).max(1.0);
+        Standing { ahead: self.ahead, piece, may_wait: self.throttled() || self.gauge.rate.charge > 0.0 || !self.idle }
+    }
+
+    /// Follows what the kernel has granted in advance. Each slice sets the estimate right, since none grants more than
+    /// itself; a sample that shows more anyway has come through a wrapped cap, and that debt is real.
+    fn follow_advance(&mut self, elapsed: f64, sample: Load, earlier: Cap) {
+        let request_time = self.request.time_under(self.cap);
+        let rescaled = self.ahead * request_time / self.request.time_under(earlier).max(f64::MIN_POSITIVE);
+        let used = sample.time_under(self.cap);
+        // A request that needs more than a slice has waited for its time, and leaves no debt.
+        let slice = if request_time < SLICE { SLICE } else { 0.0 };
+        let most = slice.max(rescaled - elapsed).max(used - elapsed - request_time);
+        self.ahead = (rescaled + used - elapsed).clamp(0.0, most);
     }
 
     /// Whether a request has been counted since the last call.
@@ -101,7 +130,8 @@ impl Flow {
     /// of the cap keeps that sawtooth out of the balance, and shows the stall as throttling and not as idleness.
     pub fn observe(&mut self, elapsed: f64, traffic: Traffic, cap: Cap, setup: &Setup) -> Usage {
         let usage = Usage::of(&setup.model, setup.pricing, traffic.quanta, traffic.bytes);
-        let sample = Load { usage, requests: traffic.requests as f64 };
+        let sample =
+            Load { usage, requests: traffic.requests as f64, pieces: traffic.pieces.max(traffic.requests) as f64 };
         if traffic.requests > 0 {
             self.progress = true;
             self.recent = self.recent.scaled((-elapsed / SLICE).exp()).plus(sample);
@@ -110,19 +140,24 @@ impl Flow {
             self.recent = self.recent.scaled((-elapsed / SLICE).exp());
         }
 
+        let earlier = std::mem::replace(&mut self.cap, cap);
+        self.follow_advance(elapsed, sample, earlier);
         let request_time = self.request.time_under(cap);
         let queued = if setup.counts_queued && request_time > COARSE { DEEPEST_QUEUE } else { 1.0 };
         // More than the kernel can have granted early is overshoot, and is billed at once.
         let most_owed = SLICE + queued * request_time;
+        // A lower cap does not stretch what was granted under the last one: a load that has stopped must show soon.
+        let (before, after) = (self.owed.time_under(earlier), self.owed.time_under(cap));
+        let stretch = if request_time < COARSE { (after - before).max(0.0) } else { 0.0 };
         self.owed = self.owed.plus(sample);
         let owed_time = self.owed.time_under(cap);
-        let paid_time = owed_time.min(elapsed.max(owed_time - most_owed));
+        let paid_time = owed_time.min((elapsed + stretch).max(owed_time - most_owed));
         let paid = if owed_time > 0.0 { paid_time / owed_time } else { 1.0 };
         let billed = self.owed.usage * paid;
         self.owed = self.owed.scaled(1.0 - paid);
 
         let throttled = if self.throttled() {
-            self.spare = (self.spare + FULL * elapsed - paid_time).max(0.0);
+            self.spare = (self.spare + FULL * elapsed - (paid_time - stretch).max(0.0)).max(0.0);
             self.spare <= PATIENCE + 1.5 * request_time && cap != Cap::default()
         } else {
             self.spare = 0.0;

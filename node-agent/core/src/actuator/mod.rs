@@ -5,11 +5,13 @@
 //! allowance by the observed mix, and writes as seldom as it can.
 
 mod flow;
+mod guard;
 mod rewrite;
 
 use std::time::Duration;
 
 use flow::Flow;
+use guard::Guard;
 use rewrite::Rewriter;
 
 use crate::cost::{CostModel, Direction, Pricing, Quanta};
@@ -20,11 +22,16 @@ use crate::policy::{LANES, Rates};
 /// An idle direction keeps half of this part of the allowance, so that the mix can change.
 const IDLE_DIRECTIONS: f64 = 0.2;
 
+/// The longest that a write waits for a safe moment.
+const LONGEST_DELAY: Duration = Duration::from_millis(130);
+
 /// I/O in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     /// Requests.
     pub requests: u64,
+    /// The pieces that the block layer split them into, or zero if that is unknown. The IOPS cap counts those.
+    pub pieces: u64,
     /// Their bytes.
     pub bytes: u64,
     /// Their cost.
@@ -60,6 +67,8 @@ pub struct Setup {
     pub quantum: Duration,
     /// The counters include requests that still wait, as on cgroup v1.
     pub counts_queued: bool,
+    /// A cap that is lowered while requests wait may not bind for a slice, as on Linux 6.1 to 6.5.
+    pub caps_wrap: bool,
     /// Writes are mirror copies: counted, never charged and never held.
     pub mirror: bool,
 }
@@ -69,15 +78,27 @@ pub struct Setup {
 pub struct Actuator {
     setup: Setup,
     flows: [Flow; 2],
+    guards: [Guard; 2],
     caps: Option<Caps>,
     rewriter: Rewriter,
+    progress: bool,
+    /// Since when the guards have held a write back.
+    shielding_since: Option<Duration>,
 }
 
 impl Actuator {
     /// An actuator whose first [`plan`](Self::plan) writes at once.
     pub fn new(setup: Setup) -> Self {
         let flows = [Direction::Read, Direction::Write].map(|direction| Flow::new(direction, &setup));
-        Self { setup, flows, caps: None, rewriter: Rewriter::default() }
+        Self {
+            setup,
+            flows,
+            guards: Default::default(),
+            caps: None,
+            rewriter: Rewriter::default(),
+            progress: false,
+            shielding_since: None,
+        }
     }
 
     /// An actuator for caps that an earlier agent left. They stay until it has seen the load and heard its peers.
@@ -113,12 +134,32 @@ impl Actuator {
             let (rate, steady) = (allowance.rates.get(lane), allowance.steady.get(lane));
             if coarse { rate.min(steady * 1.1).max(steady * 0.8) } else { rate }
         });
-        let progress = self.flows.each_mut().map(Flow::take_progress).contains(&true);
+        // A write that was put off stands on the progress that was seen then.
+        self.progress &= self.rewriter.deferring;
+        self.shielding_since = self.shielding_since.filter(|_| self.rewriter.deferring);
+        self.progress |= self.flows.each_mut().map(Flow::take_progress).contains(&true);
+        let progress = self.progress;
         let throttled = self.flows.iter().any(Flow::throttled);
         let wanted = self.wanted(rates);
         let caps = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, throttled, coarse })?;
+        let caps = self.shield(now, caps).filter(|caps| self.caps != Some(*caps))?;
+        self.rewriter.written(now);
+        self.shielding_since = None;
         self.caps = Some(caps);
-        Some(caps)
+        self.caps
+    }
+
+    /// As much of the way to `next` as is safe now. The rest is put off.
+    fn shield(&mut self, now: Duration, next: Caps) -> Option<Caps> {
+        let Some(present) = self.caps.filter(|_| self.setup.caps_wrap) else { return Some(next) };
+        // Reads and writes may never be safe at the same moment.
+        let overdue = now >= *self.shielding_since.get_or_insert(now) + LONGEST_DELAY;
+        let steps = [(0, present.read, next.read), (1, present.write, next.write)].map(|(index, present, next)| {
+            self.guards[index].shield(present, next, self.flows[index].standing(), overdue)
+        });
+        self.rewriter.deferring |= steps.iter().any(|step| step.is_none_or(|(_, complete)| !complete));
+        // One write restarts both directions, so both must be safe.
+        Some(Caps { read: steps[0]?.0, write: steps[1]?.0 })
     }
 
     /// Whether the last plan put a write off, so that it should be made again though the allowance is the same.

@@ -15,9 +15,9 @@ const FIRST_PAUSE: f64 = 0.1;
 /// For this many seconds after a write its slice is spent, and another write would only grant one more.
 const WITHIN_SLICE: f64 = 0.07;
 /// A raise by this factor is worth that.
-const LEAP: f64 = 1.8;
+const LEAP: f64 = 1.7;
 /// A write can give away more than a small correction wins in this many seconds.
-const FRESH: f64 = 0.5;
+const FRESH: f64 = 0.3;
 /// After this many seconds with no write, a small error in a binding cap is corrected too.
 const SETTLED: f64 = 3.0;
 /// Pauses start short again once this many seconds have passed beyond one.
@@ -120,11 +120,12 @@ impl Rewriter {
             Some(present) if !self.forced => self.nearest(now, present, wanted, load),
             _ => exact,
         };
-        self.forced = false;
-        (present != Some(caps)).then(|| {
-            self.written_at = now;
-            caps
-        })
+        self.forced &= present != Some(caps);
+        (present != Some(caps)).then_some(caps)
+    }
+
+    pub fn written(&mut self, now: Duration) {
+        (self.written_at, self.forced) = (now, false);
     }
 
     /// `present`, with only those caps changed that must be, and may be.

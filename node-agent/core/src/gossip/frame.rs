@@ -36,6 +36,8 @@ pub(crate) struct Report {
     /// The hosts that it covers, and those of the row that are gone and whose share may be taken.
     pub hosts: u16,
     pub gone: u16,
+    /// The hosts of its row that the sender has not heard for a lease.
+    pub unheard: u16,
     /// The hosts that do I/O now.
     pub loaded: u16,
     /// The hosts that would use more, by class.
@@ -141,6 +143,7 @@ mod tests {
             rows: 0,
             hosts: 1,
             gone: 0,
+            unheard: 0,
             loaded: 1,
             hungry: [1, 0],
             pace: [32_000.0, 2.5e8],
@@ -154,7 +157,7 @@ mod tests {
         let hex: String = Frame::Report(report()).encode().iter().map(|byte| format!("{byte:02x}")).collect();
         assert_eq!(
             hex,
-            "033000822b33ad87c148a00701010001000101000000fa46286b6e4d01000000000000b9400000c84200000000010000003f00"
+            "033100822b33ad87c148a0070101000100000101000000fa46286b6e4d01000000000000b9400000c84200000000010000003f00"
         );
     }
 

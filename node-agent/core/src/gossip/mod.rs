@@ -115,11 +115,6 @@ pub struct Transmit {
     pub datagram: Vec<u8>,
 }
 
-/// Parses a payload as if its MAC had passed, and counts its frames. Fuzzers start here, since they cannot sign.
-pub fn count_frames(payload: &[u8]) -> Result<usize, Dropped> {
-    Frame::decode_all(payload).map(|frames| frames.len())
-}
-
 /// A report, with its sender and its place in the sender's order.
 pub(crate) type Received = (NodeId, u64, Report);
 

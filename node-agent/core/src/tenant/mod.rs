@@ -92,6 +92,7 @@ pub(crate) struct Tenant {
     /// The hosts that the policy names, if every known agent is a host too.
     everywhere: Option<Vec<NodeId>>,
     pub due: Option<Occasion>,
+    pub revisit: bool,
     pub claim: Claim,
     pub outlets: usize,
 }
@@ -116,6 +117,7 @@ impl Tenant {
             share: Rates::default(),
             everywhere: None,
             due: None,
+            revisit: false,
             claim: Claim::default(),
             outlets: 0,
         }
@@ -215,7 +217,7 @@ impl Tenant {
         let take_over = self.policy.on_partition == OnPartition::Available;
         // A report that arrives within a round trip of this host's news was sent without knowing it.
         let answered_from = self.hungry_since.map(|since| since + gossip.round_trip().min(quantum));
-        let answered_from = answered_from.filter(|from| now < *from + quantum.mul_f64(0.9));
+        let answered_from = answered_from.filter(|from| now < *from + self.timing.doubt);
         self.survey = self.peers.survey(now, answered_from, take_over, gossip);
         // A tenant that has just arrived listens for a while, so that it knows its peers before it needs them.
         let busy = self.used_at.unwrap_or(self.created_at) + self.policy.tuning.hold.max(lease * 2) > now;

@@ -28,6 +28,8 @@ struct Source {
     counted: Rates,
     /// Its view of the balance has not been compared with ours yet.
     unread: bool,
+    /// It misses hosts that this one hears, so it has fallen back to a budget of its own.
+    apart: bool,
 }
 
 impl Source {
@@ -97,6 +99,8 @@ pub(super) struct Survey {
     /// Of the lost, those whose share this side may take; in all, and in this row.
     pub gone: u32,
     pub row_gone: u32,
+    /// Of the lost, those of this row from which nothing arrives.
+    pub row_unheard: u32,
     /// A lost host is heard by others, so it may be borrowing the same budget.
     pub tangled: bool,
 }
@@ -138,7 +142,7 @@ impl Peers {
         };
         let lease = self.timing.lease;
         let counters = Rates::from_fn(|lane| report.accounts[lane as usize].map_or(0.0, |account| account.used));
-        let mut source = Source { sender, sequence, at: now, report, counted: counters, unread: true };
+        let mut source = Source { sender, sequence, at: now, report, counted: counters, unread: true, apart: false };
         let Some(old) = self.sources.get_mut(&origin).filter(|old| now <= old.at + lease) else {
             // What a host used while it was cut off came out of its own side's budget.
             if report.young {
@@ -183,9 +187,20 @@ impl Peers {
         let [all, row] = std::mem::take(&mut self.carried);
         let mut survey = Survey { all, row, ..Survey::default() };
         let mut far_gone = 0;
+        let fresh = |host: &NodeId| {
+            self.sources.get(&Origin::Host(*host)).is_some_and(|source| now <= source.at + self.timing.doubt)
+        };
+        let overdue = self.grid.neighbours().filter(|host| !fresh(host)).count();
         self.sources.retain(|origin, source| {
             let used = source.bill(now, lease);
             let live = now <= source.at + lease;
+            source.apart = usize::from(source.report.unheard) > overdue;
+            if source.apart {
+                // It hears this host again only if this host goes on reporting.
+                survey.all.busy |= live && source.report.busy;
+                source.unread = false;
+                return live;
+            }
             let in_row = matches!(origin, Origin::Host(_));
             for tally in std::iter::once(&mut survey.all).chain(in_row.then_some(&mut survey.row)) {
                 tally.spend(used);
@@ -203,7 +218,11 @@ impl Peers {
             live
         });
 
-        let silent = || self.grid.neighbours().filter(|host| !self.sources.contains_key(&Origin::Host(*host)));
+        let silent = || {
+            self.grid
+                .neighbours()
+                .filter(|host| self.sources.get(&Origin::Host(*host)).is_none_or(|source| source.apart))
+        };
         let far = self.far_missing(now, lease);
         let missing = count(silent().count()) + far + self.unnamed;
         survey.total = 1 + survey.all.hosts + missing;
@@ -212,6 +231,7 @@ impl Peers {
             return survey;
         }
         survey.lost = missing;
+        survey.row_unheard = count(silent().filter(|host| !self.sources.contains_key(&Origin::Host(*host))).count());
         let take_over = take_over && gossip.has_majority();
         for verdict in silent().map(|host| gossip.verdict(now, host)) {
             survey.tangled |= verdict == Verdict::Tangled;

@@ -85,7 +85,10 @@ impl Reporter {
         peers: &Peers,
         gossip: &mut Gossip,
     ) {
-        let alone = self.report(young, own, &Tally::default(), Rates::default());
+        let alone = Report {
+            unheard: narrow(survey.row_unheard),
+            ..self.report(young, own, &Tally::default(), Rates::default())
+        };
         let frame = Frame::Report(alone).encode();
         for host in peers.grid.neighbours().chain(peers.newcomers()) {
             gossip.send(now, host, &frame);
@@ -123,6 +126,7 @@ impl Reporter {
             rows: 0,
             hosts: narrow(others.hosts + 1),
             gone: 0,
+            unheard: 0,
             loaded: narrow(others.loaded + u32::from(!pace.is_zero())),
             hungry: [0, 1].map(|class| narrow(others.hungry[class] + u32::from(own.hungry[class]))),
             pace: LANES.map(|lane| (pace.get(lane) + others.pace.get(lane)) as f32),

@@ -46,7 +46,7 @@ impl Gate {
             return;
         }
         let mut price = |quanta, bytes, mirrored| {
-            count(Traffic { requests: 0, bytes, quanta }, mirrored);
+            count(Traffic { bytes, quanta, ..Traffic::default() }, mirrored);
             Usage::of(&setup.model, setup.pricing, quanta, bytes)
         };
         let used = price(usage.quanta.since(last.quanta), usage.bytes.saturating_sub(last.bytes), false);

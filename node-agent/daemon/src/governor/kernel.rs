@@ -96,6 +96,8 @@ pub struct Kernel {
     pub hierarchy: Result<Hierarchy, Unusable>,
     pub probe: Result<Probe, Unavailable>,
     pub events: Events,
+    /// See [`Setup::caps_wrap`](iorm_core::actuator::Setup::caps_wrap).
+    pub caps_wrap: bool,
     pub counts: KernelCounts,
     /// Every site of every tenant.
     pub bound: BTreeSet<SiteKey>,
@@ -125,6 +127,7 @@ impl Kernel {
             hierarchy,
             probe,
             events: Events::new(),
+            caps_wrap: caps_wrap(&rustix::system::uname().release().to_string_lossy()),
             counts: KernelCounts::default(),
             bound: BTreeSet::new(),
             model,
@@ -155,6 +158,12 @@ impl Kernel {
     }
 }
 
+/// The fault came with Linux 6.1 and was mended in 6.6. Earlier releases count too, because vendors backport.
+fn caps_wrap(release: &str) -> bool {
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse::<u32>().unwrap_or(0));
+    (numbers.next(), numbers.next()) < (Some(6), Some(6))
+}
+
 /// In a cgroup namespace the name in `/proc` is not the hierarchy's, so it counts only if this process is there.
 fn own_cgroup(hierarchy: &Hierarchy) -> Option<String> {
     let text = fs::read_to_string("/proc/self/cgroup").ok()?;
@@ -178,6 +187,12 @@ mod tests {
         assert!(ours.read_bytes.unwrap().abs_diff(81_920) < 256);
         assert!(!is_ours(Limits { write_bytes: Some(1 << 20), read_iops: Some(0xAD), ..Limits::NONE }));
         assert!(!is_ours(Limits::NONE));
+    }
+
+    #[test]
+    fn only_kernels_from_6_6_are_trusted_with_a_lowered_cap() {
+        let releases = ["5.14.0-427.el9.x86_64", "6.1.0-41-cloud-amd64", "6.6.0", "6.18.4", "7.0.1", ""];
+        assert_eq!(releases.map(caps_wrap), [true, true, false, false, false, true]);
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod events;
 mod gate;
 pub mod handle;
 mod kernel;
+mod meter;
 pub mod report;
 mod site;
 mod tenant;

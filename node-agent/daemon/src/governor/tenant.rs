@@ -9,6 +9,7 @@ use iorm_core::{Node, TenantId};
 use super::gate::Gate;
 use super::kernel::Kernel;
 use super::site::{Site, SiteKey, SiteSpec};
+use super::throttle::Throttle;
 
 /// Counts since the tenant arrived on this node.
 #[derive(Clone, Copy, Debug, Default)]
@@ -106,5 +107,8 @@ impl Tenant {
             gates.iter().for_each(|gate| gate.enforce(setup));
         }
         self.sites.values_mut().for_each(|site| site.enforce(now, stepped, kernel));
+        if self.sites.values().flat_map(|site| site.throttles.values()).any(Throttle::is_deferring) {
+            node.revisit(now, id);
+        }
     }
 }

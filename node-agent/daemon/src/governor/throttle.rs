@@ -3,22 +3,16 @@
 use std::time::Duration;
 
 use iorm_core::actuator::{Actuator, Caps, Setup, Traffic};
-use iorm_core::cost::{CostModel, Direction};
+
 use iorm_core::{Outlet, Usage};
 use iorm_linux::DeviceNumber;
-use iorm_linux::cgroup::{self, Cgroup, Counters, Limits};
-use iorm_probe::{Counts, Tally, Watch};
+use iorm_linux::cgroup::{self, Cgroup, Limits};
+
 use tracing::{debug, warn};
 
 use super::kernel::{Kernel, is_ours, to_caps, to_limits};
+use super::meter::Meter;
 use crate::assignment::Unenforced;
-
-/// Where the counts come from, with the last reading.
-enum Meter {
-    Probe(Watch, Counts),
-    /// `None` after a reading that failed.
-    Totals(Option<Counters>),
-}
 
 pub struct Throttle {
     pub cgroup: Cgroup,
@@ -68,13 +62,9 @@ impl Throttle {
                 format!("something else limits {path} on {device}, and iorm leaves that alone; remove that limit");
             return Err(Unenforced { reason: "ForeignLimit", message });
         }
-        let watched = kernel.probe.as_mut().ok().and_then(|probe| probe.watch(cgroup.id(), device).ok());
-        let meter = match watched {
-            Some(watch) => Meter::Probe(watch, Counts::default()),
-            None => Meter::Totals(cgroup.counters(device).ok()),
-        };
+        let meter = Meter::open(&mut cgroup, device, kernel);
 
-        let setup = Setup { counts_queued: kernel.is_v1() && matches!(meter, Meter::Totals(_)), ..setup };
+        let setup = Setup { counts_queued: kernel.is_v1() && !meter.is_exact(), caps_wrap: kernel.caps_wrap, ..setup };
         let adopted = is_ours(present);
         Ok(Self {
             cgroup,
@@ -94,17 +84,19 @@ impl Throttle {
 
     /// Gives back what it holds. The limit stays.
     pub fn close(self, kernel: &mut Kernel) {
-        if let (Meter::Probe(watch, _), Ok(probe)) = (self.meter, &mut kernel.probe) {
-            probe.unwatch(watch);
-        }
+        self.meter.close(kernel);
     }
 
     pub fn is_exact(&self) -> bool {
-        matches!(self.meter, Meter::Probe(..))
+        self.meter.is_exact()
+    }
+
+    pub fn is_deferring(&self) -> bool {
+        self.actuator.is_deferring()
     }
 
     pub fn reconfigure(&mut self, setup: Setup) {
-        self.setup = Setup { counts_queued: self.setup.counts_queued, ..setup };
+        self.setup = Setup { counts_queued: self.setup.counts_queued, caps_wrap: self.setup.caps_wrap, ..setup };
         self.actuator.reconfigure(self.setup);
     }
 
@@ -112,7 +104,14 @@ impl Throttle {
     /// are billed to the outlet.
     pub fn sample(&mut self, now: Duration, lifted: bool, kernel: &mut Kernel) -> [Traffic; 2] {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.sampled_at, now)).as_secs_f64();
-        let Some(traffic) = self.read(kernel) else {
+        let traffic =
+            self.meter.read(&mut self.cgroup, self.device, &self.setup.model, kernel).unwrap_or_else(|error| {
+                self.suspect = true;
+                kernel.counts.errors += u64::from(!error.is_gone());
+                debug!(error = ?error.to_string(), "no sample");
+                None
+            });
+        let Some(traffic) = traffic else {
             self.outlet.assume(elapsed);
             return Default::default();
         };
@@ -129,25 +128,6 @@ impl Throttle {
             .any(|(traffic, cap)| far_over(traffic.requests, cap.iops) || far_over(traffic.bytes, cap.bytes));
         self.actuator.observe(elapsed, traffic, &mut self.outlet);
         traffic
-    }
-
-    fn read(&mut self, kernel: &mut Kernel) -> Option<[Traffic; 2]> {
-        match &mut self.meter {
-            Meter::Probe(watch, last) => {
-                let counts = kernel.probe.as_ref().ok()?.read(watch);
-                let last = std::mem::replace(last, counts);
-                Some([exact(counts.read, last.read), exact(counts.write, last.write)])
-            }
-            Meter::Totals(last) => {
-                let counters = self.cgroup.counters(self.device).inspect_err(|error| {
-                    self.suspect = true;
-                    kernel.counts.errors += u64::from(!error.is_gone());
-                    debug!(error = ?error.to_string(), "no sample");
-                });
-                let earlier = std::mem::replace(last, counters.ok());
-                estimate(&self.setup.model, (*last)?, earlier?)
-            }
-        }
     }
 
     /// Writes the outlet's allowance, if the limit in force is no longer close enough.
@@ -213,50 +193,5 @@ impl Throttle {
             }
         }
         self.fault = Some(unwritable(error));
-    }
-}
-
-fn exact(now: Tally, earlier: Tally) -> Traffic {
-    Traffic {
-        requests: now.requests.saturating_sub(earlier.requests),
-        bytes: now.bytes.saturating_sub(earlier.bytes),
-        quanta: now.quanta.since(earlier.quanta),
-    }
-}
-
-/// `None` if a counter has gone backwards: that sample tells nothing.
-fn estimate(model: &CostModel, now: Counters, earlier: Counters) -> Option<[Traffic; 2]> {
-    let traffic = |direction, requests: Option<u64>, bytes: Option<u64>| {
-        Some(Traffic { requests: requests?, bytes: bytes?, quanta: model.estimate(direction, requests?, bytes?) })
-    };
-    let read =
-        traffic(Direction::Read, now.reads.checked_sub(earlier.reads), now.read_bytes.checked_sub(earlier.read_bytes))?;
-    let mut write = traffic(
-        Direction::Write,
-        now.writes.checked_sub(earlier.writes),
-        now.write_bytes.checked_sub(earlier.write_bytes),
-    )?;
-    // The kernel charges a discard as one small write, whatever its size.
-    let discards = now.discards.checked_sub(earlier.discards)?;
-    write.requests = write.requests.saturating_add(discards);
-    write.quanta += model.estimate(Direction::Write, discards, 0);
-    Some([read, write])
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn case_7_a_discard_costs_one_quantum_and_no_bytes() {
-        let now = Counters { writes: 2, write_bytes: 2 << 20, discards: 3, ..Counters::default() };
-        let [_, write] = estimate(&CostModel::default(), now, Counters::default()).unwrap();
-        assert_eq!((write.quanta.total(), write.bytes), (259, 2 << 20));
-    }
-
-    #[test]
-    fn case_10_a_counter_that_goes_backwards_gives_no_sample() {
-        let earlier = Counters { reads: 10, ..Counters::default() };
-        assert_eq!(estimate(&CostModel::default(), Counters { reads: 9, ..earlier }, earlier), None);
     }
 }

@@ -1,0 +1,155 @@
+//! The production core under simulation: its bounds, its targets, and the scenario format.
+
+use iorm_sim::scenario::Scenario;
+use iorm_sim::trace::Delivery;
+use iorm_sim::{bounds, evaluate, random, run};
+
+fn deliveries(yaml: &str) -> Vec<Delivery> {
+    run(&Scenario::parse(yaml).expect("a valid scenario")).expect("a run").tenants
+}
+
+#[track_caller]
+fn assert_near(seen: f64, expected: f64, tolerance: f64) {
+    assert!((seen - expected).abs() <= tolerance, "{seen:.3} is not within {tolerance} of {expected}");
+}
+
+#[test]
+fn one_seed_gives_one_trace() {
+    let scenario = random::scenario(7);
+    assert_eq!(run(&scenario).unwrap(), run(&scenario).unwrap());
+    assert_ne!(run(&scenario).unwrap(), run(&Scenario { seed: 8, ..scenario }).unwrap());
+}
+
+#[test]
+fn the_bounds_hold_over_500_seeds() {
+    let mut checked = std::collections::BTreeSet::new();
+    for seed in 0..500 {
+        let scenario = random::scenario(seed);
+        for finding in bounds::check(&scenario, &run(&scenario).unwrap()) {
+            assert!(!finding.is_broken(), "seed {seed}: {finding}");
+            checked.insert(finding.bound);
+        }
+    }
+    assert_eq!(checked, ["burst", "partition", "starvation"].into());
+}
+
+#[test]
+fn the_checker_notices_a_broken_bound() {
+    let scenario = Scenario::parse("tenants: [{spec: {limits: {iops: 32000}}, load: [{hot: 1}]}]").unwrap();
+    let mut trace = run(&scenario).unwrap();
+    trace.tenants[0].bins[100] += 0.6;
+    assert!(bounds::check(&scenario, &trace).iter().any(|finding| finding.is_broken() && finding.bound == "burst"));
+}
+
+#[test]
+fn adaptive_meets_its_targets() {
+    for figure in evaluate::adaptive_figures(5).unwrap() {
+        assert!(figure.is_met(), "{figure}");
+    }
+}
+
+#[test]
+fn static_gives_a_slice_and_feedback_takes_its_time() {
+    let all = deliveries(
+        "tenants:
+         - {spec: {limits: {iops: 32000}, redistribution: Static}, load: [{hot: 1}]}
+         - {spec: {limits: {iops: 32000}, redistribution: Feedback}, load: [{hot: 1}]}",
+    );
+    assert_near(all[0].mean(5.0..30.0), 0.125, 0.005);
+    assert!(all[1].mean(0.0..2.0) < 0.7);
+    assert_near(all[1].mean(10.0..30.0), 1.0, 0.05);
+}
+
+#[test]
+fn a_tenant_under_its_limit_gets_all_that_it_asks() {
+    let all = deliveries(
+        "tenants:
+         - {spec: {limits: {iops: 32000}}, load: [{background: 0.8}]}
+         - {spec: {limits: {iops: 32000}, mode: Observe}, load: [{background: 3}]}",
+    );
+    assert_near(all[0].mean(0.0..30.0), 0.8, 0.02);
+    assert_near(all[1].mean(0.0..30.0), 3.0, 0.1);
+}
+
+#[test]
+fn without_gossip_budgets_are_sliced() {
+    let all = deliveries("{network: {loss: 1}, tenants: [{spec: {limits: {iops: 32000}}, load: [{hot: 2}]}]}");
+    assert_near(all[0].mean(5.0..30.0), 0.25, 0.01);
+}
+
+#[test]
+fn only_a_majority_of_the_agents_takes_over_and_only_if_available() {
+    let scenario = |cut: &str, mode: &str| {
+        let tenant = format!("{{spec: {{limits: {{iops: 8000}}, onPartition: {mode}}}, load: [{{hot: 1}}]}}");
+        deliveries(&format!("{{tenants: [{tenant}], faults: [{{kind: Partition, nodes: {cut}, from: 5}}]}}"))[0]
+            .mean(10.0..30.0)
+    };
+    assert_near(scenario("[5, 6, 7]", "Available"), 1.0, 0.02);
+    assert_near(scenario("[5, 6, 7]", "Strict"), 0.625, 0.02);
+    assert_near(scenario("[0, 1, 2]", "Available"), 0.375, 0.02);
+    assert_near(scenario("[0, 1, 2, 3]", "Available"), 0.5, 0.02);
+}
+
+#[test]
+fn two_hosts_that_lose_only_each_other_do_not_both_take_over() {
+    let all = deliveries(
+        "{nodes: 5, tenants: [{spec: {limits: {iops: 8000}}, load: [{hot: 2}]}], faults: [{kind: CutLinks, nodes: [0, 1], from: 5}]}",
+    );
+    assert_near(all[0].mean(10.0..30.0), 0.4, 0.02);
+}
+
+#[test]
+fn a_restart_gives_no_burst_and_no_gap() {
+    let all = deliveries(
+        "{tenants: [{spec: {limits: {iops: 8000}}, load: [{hot: 1}]}], faults: [{kind: Restart, nodes: [0], from: 10, until: 10.5}]}",
+    );
+    assert!(all[0].excess(5.0..30.0, 1.0) < 0.3);
+    assert_near(all[0].mean(10.0..14.0), 1.0, 0.06);
+}
+
+#[test]
+fn large_requests_under_a_tiny_limit_flow_on_every_kernel() {
+    for kernel in ["V2", "V2Old", "V1", "V1Totals"] {
+        let tenant = "{spec: {limits: {iops: 50}}, requestSize: 4194304, load: [{hot: 1}]}";
+        let all = deliveries(&format!("{{kernel: {kernel}, seconds: 600, tenants: [{tenant}]}}"));
+        assert_near(all[0].mean(100.0..600.0), 1.0, 0.1);
+        assert!(all[0].longest_stall < 60.0, "{kernel}: {}", all[0].longest_stall);
+    }
+}
+
+#[test]
+fn a_tenant_on_every_node_is_no_full_mesh() {
+    let yaml =
+        "{nodes: 150, seconds: 12, tenants: [{spec: {limits: {iops: 200000}}, load: [{hot: 10, background: 0.2}]}],
+                 faults: [{kind: Loss, nodes: [0, 1, 2, 3, 4, 5], from: 4}]}";
+    let trace = run(&Scenario::parse(yaml).unwrap()).unwrap();
+    assert_near(trace.tenants[0].mean(1.5..4.0), 1.0, 0.05);
+    assert_near(trace.tenants[0].mean(8.0..12.0), 1.0, 0.05);
+    let mean_sent = trace.gossip.iter().map(|[sent, _]| sent).sum::<f64>() / 150.0;
+    let full_mesh = 149.0 * 5.0 * 140.0;
+    assert!(mean_sent < full_mesh / 3.0, "{mean_sent}");
+}
+
+#[test]
+fn idle_tenants_go_quiet() {
+    let sent = |load: &str| {
+        let yaml = format!("tenants: [{{count: 20, spec: {{limits: {{iops: 8000}}}}, load: [{load}]}}]");
+        run(&Scenario::parse(&yaml).unwrap()).unwrap().gossip[0][0]
+    };
+    assert!(sent("") * 20.0 < sent("{hot: 1}"));
+}
+
+#[test]
+fn a_bad_scenario_is_refused_with_its_field() {
+    for (yaml, expected) in [
+        ("tenants: []", "tenants: add"),
+        ("{nodes: 0, tenants: [{spec: {limits: {iops: 50}}, load: []}]}", "nodes: 0 is out of range"),
+        ("tenants: [{spec: {limits: {iops: 0}}, load: []}]", "spec.limits.iops"),
+        ("tenants: [{spec: {limits: {iops: 50}, brust: 1s}, load: []}]", "brust"),
+        ("tenants: [{spec: {limits: {iops: 50}}, load: [{hot: 9}]}]", "tenants[0].load[0].hot"),
+        ("tenants: [{count: 99999, spec: {limits: {iops: 50}}, load: []}]", "count × hosts"),
+    ] {
+        let error = Scenario::parse(yaml).unwrap_err().to_string();
+        assert!(error.contains(expected), "{yaml}: {error}");
+    }
+}
