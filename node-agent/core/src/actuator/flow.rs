@@ -107,7 +107,8 @@ impl Flow {
         // A request that needs more than a slice has waited for its time, and leaves no debt.
         let slice = if request_time < SLICE { SLICE } else { 0.0 };
         let most = slice.max(rescaled - elapsed).max(used - elapsed - request_time);
-        self.ahead = (rescaled + used - elapsed).clamp(0.0, most);
+        // All of a sample may have been granted at its very end.
+        self.ahead = (rescaled + used - elapsed).clamp(used.min(slice), most);
     }
 
     /// Whether a request has been counted since the last call.

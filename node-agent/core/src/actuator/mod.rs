@@ -23,7 +23,7 @@ use crate::policy::{LANES, Rates};
 const IDLE_DIRECTIONS: f64 = 0.2;
 
 /// The longest that a write waits for a safe moment.
-const LONGEST_DELAY: Duration = Duration::from_millis(130);
+const LONGEST_DELAY: Duration = Duration::from_millis(190);
 
 /// I/O in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -11,6 +11,11 @@ const CONSENSUS: f64 = 0.05;
 /// The gain with which `Static` and `Feedback` hosts spend their own credit.
 const LOCAL_GAIN: f64 = 0.5;
 
+/// The most that a tenant owes for flushes that were let through, in seconds of its limit.
+const MAX_ARREARS: f64 = 30.0;
+/// The part of the limit that goes to those. The rest is left for the tenant's running pods.
+const ARREARS_RATE: f64 = 0.5;
+
 /// The facts of one step.
 pub(super) struct Moment<'a> {
     pub policy: &'a Policy,
@@ -33,6 +38,8 @@ pub(super) struct Ledger {
     lane: Lane,
     limiter: Limiter,
     feedback: Feedback,
+    /// Flushes that have not been billed yet.
+    arrears: f64,
     /// All hosts' usage since the last regular step, and its span.
     measured: (f64, f64),
     /// The rate at which the balance earns.
@@ -51,6 +58,7 @@ impl Ledger {
             lane,
             limiter: Limiter::default(),
             feedback: Feedback::default(),
+            arrears: 0.0,
             measured: (0.0, 0.0),
             income: 0.0,
             shared: false,
@@ -60,13 +68,27 @@ impl Ledger {
         }
     }
 
-    /// The balance in seconds of what it earns.
+    /// The balance less the arrears, in seconds of what it earns.
     pub fn credit(&self) -> f64 {
-        if self.income > 0.0 { self.limiter.balance() / self.income } else { 0.0 }
+        self.in_seconds(self.limiter.balance() - self.arrears)
+    }
+
+    fn in_seconds(&self, amount: f64) -> f64 {
+        if self.income > 0.0 { amount / self.income } else { 0.0 }
     }
 
     pub fn shared_credit(&self) -> Option<f64> {
-        self.shared.then(|| self.credit())
+        self.shared.then(|| self.in_seconds(self.limiter.balance()))
+    }
+
+    /// Adds `flushed` to the arrears, and returns the instalment to bill for `elapsed` seconds.
+    pub fn instalment(&mut self, flushed: f64, elapsed: f64, policy: &Policy) -> f64 {
+        let limit = policy.limits.get(self.lane);
+        let most = if policy.enforce && limit.is_finite() { MAX_ARREARS * limit } else { 0.0 };
+        let owed = (self.arrears + flushed).min(most);
+        let paid = owed.min(ARREARS_RATE * self.income * elapsed + self.limiter.balance().max(0.0));
+        self.arrears = owed - paid;
+        paid
     }
 
     /// Bills `used` here and what the survey found elsewhere.
@@ -169,5 +191,20 @@ impl Ledger {
                 self.held[class] = self.grants[class].steady;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Rates;
+
+    #[test]
+    fn case_5_a_flush_is_repaid_with_half_the_limit_and_is_bounded() {
+        let policy = Policy::new(Rates::ceilings(Some(100), None));
+        let mut ledger = Ledger { income: 100.0, ..Ledger::new(Lane::Iops) };
+        assert_eq!(ledger.instalment(1e6, 1.0, &policy), 50.0);
+        assert_eq!(ledger.credit(), -29.5);
+        assert_eq!((0..100).map(|_| ledger.instalment(0.0, 1.0, &policy)).sum::<f64>(), 2950.0);
     }
 }

@@ -199,9 +199,10 @@ impl Tenant {
         let Timing { quantum, lease, .. } = self.timing;
         let regular = occasion == Occasion::Quantum;
         let mut elapsed = now.saturating_sub(std::mem::replace(&mut self.stepped_at, now));
-        let mut used = Usage::default();
+        let (mut used, mut flushed) = (Usage::default(), Usage::default());
         for outlet in outlets.iter_mut() {
             used += std::mem::take(&mut outlet.unbilled);
+            flushed += std::mem::take(&mut outlet.arrears);
             outlet.gauge.fold(self.policy.tuning.alpha, quantum.as_secs_f64());
             outlet.mirror.fold(self.policy.tuning.alpha, quantum.as_secs_f64());
             outlet.seen_throttled = Some(outlet.throttled());
@@ -211,6 +212,9 @@ impl Tenant {
             used = used * (quantum.as_secs_f64() / elapsed.as_secs_f64());
             (elapsed, self.peers.listening_since) = (quantum, None);
         }
+        let [charge, bytes] = LANES
+            .map(|lane| self.ledgers[lane as usize].instalment(flushed.get(lane), elapsed.as_secs_f64(), &self.policy));
+        used += Usage { charge, bytes, busy: 0.0 };
         self.outlets = outlets.len();
         self.note_load(now, used, outlets);
 
