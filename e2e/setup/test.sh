@@ -1,0 +1,50 @@
+#!/bin/bash
+# Runs the named test tiers: quick, kernel, cluster. One that this user cannot run is listed at the end, and with
+# CI=true that is a failure.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+
+left_out=() passed=()
+
+leave_out() {
+    left_out+=("$1")
+    [[ ${CI:-} != true ]] || { echo "error: with CI=true no tier may be left out: $1" >&2 && exit 1; }
+}
+
+prepare() {
+    e2e/setup/install.sh all
+    cargo build --locked --release --workspace
+}
+
+quick() {
+    e2e/setup/install.sh build
+    cargo test --locked --workspace --exclude iorm-kernel-tests --exclude iorm-cluster-tests
+}
+
+kernel() {
+    prepare
+    cargo test --locked -p iorm-kernel-tests -- --test-threads=1
+}
+
+cluster() {
+    prepare
+    e2e/cluster/run
+}
+
+for tier; do
+    if [[ $tier == kernel ]] && ((EUID != 0)); then
+        leave_out "kernel, which needs root for cgroups and loop devices"
+    elif [[ $tier == cluster ]] && ! e2e/cluster/run --plan >/dev/null 2>&1; then
+        leave_out "cluster, which needs root, or Docker and kind on a cgroup v2 host"
+    else
+        echo "== $tier tier"
+        start=$SECONDS
+        "$tier"
+        passed+=("$tier ($((SECONDS - start)) s)")
+    fi
+done
+
+echo "tiers passed: ${passed[*]:-none}"
+for reason in "${left_out[@]}"; do echo "left out: $reason"; done
+# shellcheck disable=SC2016 # It is a command for the reader to type.
+((${#left_out[@]} == 0)) || echo 'to run them all: sudo -E env "PATH=$PATH" make test'
