@@ -6,6 +6,23 @@ use iorm_kernel_tests::{Load, QUANTUM_BYTES, Recorder, Rig, WRITES, between, nea
 use crate::common::*;
 
 #[test]
+fn one_hot_node_gets_the_whole_limit_and_keeps_it_as_it_moves() -> Result<()> {
+    let rig = acme(3)?;
+    let volumes = rig.volume_per_node("acme")?;
+    let _agents = rig.start_agents()?;
+    let mut loads = volumes.iter().map(|volume| volume.fio(WRITES)).collect::<Result<Vec<_>>>()?;
+    let recorder = Recorder::start(&volumes)?;
+    for (load, until) in loads.iter_mut().zip([END, END + 2.0, END + 4.0]) {
+        load.resume();
+        recorder.sleep_until(until);
+        load.pause();
+    }
+    let trace = recorder.finish_at(END + 4.0)?;
+    near("one hot node", trace.disk(0).rate(SETTLE, END), LIMIT, TOLERANCE)?;
+    near("across two moves", trace.total().rate(END, END + 4.0), LIMIT, TOLERANCE)
+}
+
+#[test]
 fn an_edit_lowers_the_limit_under_load() -> Result<()> {
     let rig = acme(2)?;
     let volumes = rig.volume_per_node("acme")?;

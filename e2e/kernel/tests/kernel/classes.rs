@@ -1,8 +1,8 @@
 //! Volume classes, and nodes that have less than their tenants ask for.
 
 use anyhow::Result;
-use iorm_kernel_tests::sharing::{self, Share};
-use iorm_kernel_tests::{Rig, near};
+use iorm_kernel_tests::sharing::{self, Scan, Share};
+use iorm_kernel_tests::{Rig, between, near};
 
 use crate::common::{LIMIT, TOLERANCE};
 
@@ -10,6 +10,15 @@ const SECONDS: f64 = 2.5;
 
 fn check(shares: &[Share]) -> Result<()> {
     shares.iter().try_for_each(|share| near(share.name, share.measured, share.expected, TOLERANCE))
+}
+
+#[test]
+fn a_latency_volume_is_served_before_a_scan_on_another_node() -> Result<()> {
+    // With its flushes the writer asks for 70% of the limit, which an even split would not give it.
+    let rate = 0.35 * LIMIT;
+    let got = sharing::commits(&Rig::new(2)?, LIMIT, rate, "Latency", Scan { tenant: "acme", node: 1 }, SECONDS)?;
+    near("the writer", got.writer, rate, TOLERANCE)?;
+    between("the scan, of the limit", got.scan / LIMIT, 0.05, 0.65 + TOLERANCE)
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod gate;
 mod host_only_demo;
 mod host_only_faults;
 mod host_only_input;
+mod host_only_statistics;
 mod probe;
 mod restarts;
 mod scratch;
