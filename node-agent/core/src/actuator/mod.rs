@@ -142,7 +142,9 @@ impl Actuator {
         let throttled = self.flows.iter().any(Flow::throttled);
         let wanted = self.wanted(rates);
         let caps = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, throttled, coarse })?;
-        let caps = self.shield(now, caps).filter(|caps| self.caps != Some(*caps))?;
+        // Reads and writes may never be safe at the same moment.
+        let overdue = now >= *self.shielding_since.get_or_insert(now) + LONGEST_DELAY;
+        let caps = self.shield(caps, overdue).filter(|caps| self.caps != Some(*caps))?;
         self.rewriter.written(now);
         self.shielding_since = None;
         self.caps = Some(caps);
@@ -150,10 +152,9 @@ impl Actuator {
     }
 
     /// As much of the way to `next` as is safe now. The rest is put off.
-    fn shield(&mut self, now: Duration, next: Caps) -> Option<Caps> {
+    fn shield(&mut self, next: Caps, overdue: bool) -> Option<Caps> {
         let Some(present) = self.caps.filter(|_| self.setup.caps_wrap) else { return Some(next) };
-        // Reads and writes may never be safe at the same moment.
-        let overdue = now >= *self.shielding_since.get_or_insert(now) + LONGEST_DELAY;
+
         let steps = [(0, present.read, next.read), (1, present.write, next.write)].map(|(index, present, next)| {
             self.guards[index].shield(present, next, self.flows[index].standing(), overdue)
         });
@@ -168,7 +169,7 @@ impl Actuator {
     }
 
     /// The caps to leave behind when nobody will revise them.
-    pub fn parting(&self, allowance: Allowance) -> Caps {
+    pub fn parting(&mut self, allowance: Allowance) -> Caps {
         // Nothing will correct the split between the directions either, so the idle one gets half.
         let half = Rates::from_fn(|lane| allowance.steady.get(lane) / 2.0);
         let split = self.split(allowance.steady);
@@ -176,7 +177,8 @@ impl Actuator {
             let rates = Rates::from_fn(|lane| split[index].get(lane).max(half.get(lane)));
             self.flows[index].wanted(rates, &self.setup).cap()
         };
-        Caps { read: cap(0), write: cap(1) }
+        let steady = Caps { read: cap(0), write: cap(1) };
+        self.shield(steady, true).unwrap_or(steady)
     }
 
     fn is_coarse(&self, steady: Rates) -> bool {

@@ -147,7 +147,8 @@ impl Throttle {
 
     pub fn part(&mut self, now: Duration, kernel: &mut Kernel) {
         if now >= self.adopted_until {
-            self.write(to_limits(self.actuator.parting(self.outlet.allowance())), kernel);
+            let caps = self.actuator.parting(self.outlet.allowance());
+            self.write(to_limits(caps), kernel);
         }
     }
 
