@@ -158,8 +158,8 @@ mod tests {
         let mut disk = Disk::new(kernel, 8192, 0.0);
         let caps = Caps { write: Cap { iops: Some(iops), bytes: None }, ..Caps::default() };
         let step = |step: u32| {
-            let now = f64::from(step) * 0.01 - 1e-9 * f64::from(step % rewrite == 0);
-            if step % rewrite == 0 {
+            let now = f64::from(step) * 0.01 - 1e-9 * f64::from(step.is_multiple_of(rewrite));
+            if step.is_multiple_of(rewrite) {
                 disk.write(now, caps);
             }
             disk.serve(now, 0.01, 1e5, 1e5)
