@@ -10,9 +10,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/local/go/bin:/usr/sbin:/sbin
 help: ## List the tasks
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
 
-demo: ## Watch 8 agents share one budget; on real cgroups if run as root
-	@e2e/setup/install.sh build
-	cargo build --locked --release -p iorm-agent
+demo: build ## Watch 8 agents share one budget; on real cgroups if run as root
 	"$(IORM_BIN_DIR)/iorm-agent" demo
 
 build: ## Build every program, into target/release

@@ -10,11 +10,15 @@ use crate::plot;
 
 pub fn plot(traces: &Path, out: &Path) -> anyhow::Result<()> {
     let experiments = [
-        ("skew", "the hot node moves every 3 s"),
+        ("skew", "the hot node moves every 10 s"),
         ("tenants", "100 tenants with mixed loads"),
         ("loss", "one of two hot nodes dies"),
     ];
     for (name, title) in experiments {
+        if traces.is_dir() && !traces.join(format!("{name}-adaptive.csv")).exists() {
+            println!("not plotted: {name}; `iorm-bench experiment {name}` writes its traces");
+            continue;
+        }
         let mut panels = Vec::new();
         for mode in MODES {
             let file = format!("{name}-{mode:?}.csv").to_lowercase();
