@@ -17,24 +17,30 @@ struct Bucket {
     /// Requests a second; infinite where there is no cap.
     rate: f64,
     tokens: f64,
-    wrapped: bool,
+    /// On Linux 6.1, what the last write carried over, until a slice has cleared it.
+    carried: f64,
 }
 
 impl Default for Bucket {
     fn default() -> Self {
-        Self { rate: f64::INFINITY, tokens: 0.0, wrapped: false }
+        Self { rate: f64::INFINITY, tokens: 0.0, carried: 0.0 }
     }
 }
 
 impl Bucket {
+    fn is_wrapped(&self) -> bool {
+        self.rate.is_finite() && self.carried + self.slice() < -1e-6
+    }
+
     fn room(&self) -> f64 {
-        if self.wrapped || self.rate.is_infinite() { f64::INFINITY } else { (self.tokens.max(0.0) + 1e-9).floor() }
+        if self.is_wrapped() || self.rate.is_infinite() { f64::INFINITY } else { (self.tokens.max(0.0) + 1e-9).floor() }
     }
 
     /// Starts the next slice. Only what a waiting request has earned is kept.
-    fn refill(&mut self, waiting: bool) {
+    fn refill(&mut self, waiting: bool, stuck: bool) {
         let kept = if waiting && self.room() < 1.0 { self.tokens } else { self.tokens.min(0.0) };
-        *self = Self { tokens: kept + self.slice(), wrapped: false, ..*self };
+        let carried = if stuck { self.carried + self.slice() } else { 0.0 };
+        *self = Self { tokens: kept + self.slice(), carried, ..*self };
     }
 
     fn slice(&self) -> f64 {
@@ -49,6 +55,7 @@ struct Queue {
     /// The cap on requests, and the one on bytes.
     buckets: [Bucket; 2],
     slice_end: f64,
+    busy_at: f64,
     waiting: bool,
     dispatched: u64,
     submitted: u64,
@@ -58,9 +65,17 @@ impl Queue {
     /// How many of `wanted` requests the throttle would pass at `now`.
     fn room(&mut self, now: f64, wanted: f64) -> f64 {
         while now >= self.slice_end && (self.waiting || wanted >= 1.0) {
+            if !self.waiting && now > self.busy_at + SLICE {
+                self.buckets = self.buckets.map(|bucket| Bucket { rate: bucket.rate, ..Bucket::default() });
+            }
+            // Two caps that have both wrapped stay so until one has earned its carry-over.
+            let stuck = self.buckets.iter().all(Bucket::is_wrapped);
             // Idle time is not banked.
             self.slice_end = if self.waiting { self.slice_end } else { now } + SLICE;
-            self.buckets.iter_mut().for_each(|bucket| bucket.refill(self.waiting));
+            self.buckets.iter_mut().for_each(|bucket| bucket.refill(self.waiting, stuck));
+        }
+        if self.waiting || wanted >= 1.0 {
+            self.busy_at = now;
         }
         self.buckets[0].room().min(self.buckets[1].room())
     }
@@ -71,9 +86,11 @@ impl Queue {
             let earned = bucket.tokens - bucket.slice() / SLICE * (self.slice_end - now).max(0.0);
             let carried = (carries && bucket.rate.is_finite()).then_some(earned);
             bucket.rate = cap.map_or(f64::INFINITY, |cap| cap as f64 / unit as f64);
-            bucket.wrapped = kernel == Kernel::V2Old && carried.is_some_and(|earned| earned + bucket.slice() < 0.0);
-            let carried =
-                carried.filter(|_| !bucket.wrapped).map_or(0.0, |earned| earned + bucket.slice() * GIVEAWAY / SLICE);
+            if kernel == Kernel::V2Old {
+                // A write that finds the queue empty leaves the last one's carry-over in place.
+                bucket.carried = carried.unwrap_or(bucket.carried).min(0.0);
+            }
+            let carried = carried.map_or(bucket.carried, |earned| earned + bucket.slice() * GIVEAWAY / SLICE);
             bucket.tokens = carried + bucket.slice();
         }
         (self.cap, self.slice_end) = (cap, now + SLICE);

@@ -31,6 +31,8 @@ pub struct Scenario {
     pub kernel: Kernel,
     /// The most that a node's clock runs fast or slow, as a fraction.
     pub clock_drift: f64,
+    /// The most by which a limit is written late, after the counters that it rests on were read.
+    pub write_delay: f64,
     /// What happens to each datagram.
     pub network: Network,
     /// The tenants.
@@ -49,6 +51,7 @@ impl Default for Scenario {
             device_iops: 144_000.0,
             kernel: Kernel::V2,
             clock_drift: 0.0001,
+            write_delay: 0.0,
             network: Network::default(),
             tenants: Vec::new(),
             faults: Vec::new(),
@@ -226,6 +229,7 @@ impl Scenario {
         within("nodes", nodes, 1.0, MOST_NODES as f64)?;
         within("deviceIops", self.device_iops, 1.0, 1e9)?;
         within("clockDrift", self.clock_drift, 0.0, 0.1)?;
+        within("writeDelay", self.write_delay, 0.0, 0.1)?;
         let Network { loss, duplication, delay, jitter } = self.network;
         for (field, value) in [("loss", loss), ("duplication", duplication), ("delay", delay), ("jitter", jitter)] {
             within(&format!("network.{field}"), value, 0.0, 1.0)?;

@@ -211,7 +211,10 @@ impl<'a> World<'a> {
             volume.advance(now, self.scenario, delivery);
             if let Some(caps) = agent.step(clock, id, &volume.disk, self.scenario.tenants[delivery.entry].request_size)
             {
-                volume.disk.write(now, caps);
+                let delay = self.scenario.write_delay;
+                let at = if delay > 0.0 { now + delay * self.random.random::<f64>() } else { now };
+                volume.advance(at, self.scenario, delivery);
+                volume.disk.write(at, caps);
                 self.trace.writes += u64::from(now >= 0.0);
             }
         }

@@ -33,6 +33,24 @@ fn an_edit_lowers_the_limit_under_load() -> Result<()> {
     settles_at("after", &volumes, LIMIT / 4.0)
 }
 
+/// On Linux 6.1 a careless cut lifts the limit, and each further write then lifts it again.
+#[test]
+fn a_deep_cut_under_a_fast_load_neither_leaks_nor_stalls() -> Result<()> {
+    let rig = acme(1)?;
+    let volume = rig.volume("acme", 0)?;
+    let agents = rig.start_agents()?;
+    let _load = volume.start_fio("rw=randread")?;
+    // In the guest the load reaches the first of these and not the last.
+    for high in [3000.0, 6000.0, 20_000.0] {
+        change_limit(&rig, &agents, high)?;
+        pause(0.7);
+        change_limit(&rig, &agents, LIMIT / 2.0)?;
+        let rate = Recorder::start([&volume])?.finish_at(2.5)?.total().rate(1.0, 2.5);
+        between(&format!("of the limit, after a cut from {high}"), rate / (LIMIT / 2.0), 0.2, 2.0)?;
+    }
+    Ok(())
+}
+
 #[test]
 fn throughput_and_per_volume_ceilings_bind() -> Result<()> {
     let rig = Rig::new(2)?;

@@ -2,14 +2,12 @@
 
 use super::guard::Standing;
 use super::rewrite::{Role, Want, Wanted};
-use super::{Cap, Setup, Traffic};
+use super::{Cap, SLICE, Setup, Traffic};
 use crate::cost::Direction;
 use crate::divide::Part;
 use crate::outlet::{Gauge, Usage};
 use crate::policy::{Lane, Rates};
 
-/// The kernel grants this many seconds of a cap at once.
-const SLICE: f64 = 0.1;
 /// Using this part of a cap counts as being held by it.
 const FULL: f64 = 0.9;
 /// A throttled flow is free again once it has left this many seconds of its cap unused.
@@ -58,8 +56,6 @@ pub(super) struct Flow {
     owed: Load,
     /// The cap during the last sample.
     cap: Cap,
-    /// Seconds of that cap that the kernel has granted in advance.
-    ahead: f64,
     /// The mean recent request.
     request: Load,
     /// Recent I/O, fading, from which `request` is worked out.
@@ -79,7 +75,6 @@ impl Flow {
             direction,
             owed: Load::default(),
             cap: Cap::default(),
-            ahead: 0.0,
             request: Load { usage, requests: 1.0, pieces: 1.0 },
             recent: Load::default(),
             spare: 0.0,
@@ -93,22 +88,13 @@ impl Flow {
         self.gauge.throttled()
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self, setup: &Setup) -> Standing {
         let piece = (self.request.usage.bytes / self.request.pieces).max(1.0);
-        Standing { ahead: self.ahead, piece, may_wait: self.throttled() || self.gauge.rate.charge > 0.0 || !self.idle }
-    }
-
-    /// Follows what the kernel has granted in advance. Each slice sets the estimate right, since none grants more than
-    /// itself; a sample that shows more anyway has come through a wrapped cap, and that debt is real.
-    fn follow_advance(&mut self, elapsed: f64, sample: Load, earlier: Cap) {
-        let request_time = self.request.time_under(self.cap);
-        let rescaled = self.ahead * request_time / self.request.time_under(earlier).max(f64::MIN_POSITIVE);
-        let used = sample.time_under(self.cap);
-        // A request that needs more than a slice has waited for its time, and leaves no debt.
-        let slice = if request_time < SLICE { SLICE } else { 0.0 };
-        let most = slice.max(rescaled - elapsed).max(used - elapsed - request_time);
-        // All of a sample may have been granted at its very end.
-        self.ahead = (rescaled + used - elapsed).clamp(used.min(slice), most);
+        Standing {
+            piece,
+            may_wait: self.throttled() || self.gauge.rate.charge > 0.0 || !self.idle,
+            wraps: setup.caps_wrap,
+        }
     }
 
     /// Whether a request has been counted since the last call.
@@ -142,7 +128,6 @@ impl Flow {
         }
 
         let earlier = std::mem::replace(&mut self.cap, cap);
-        self.follow_advance(elapsed, sample, earlier);
         let request_time = self.request.time_under(cap);
         let queued = if setup.counts_queued && request_time > COARSE { DEEPEST_QUEUE } else { 1.0 };
         // More than the kernel can have granted early is overshoot, and is billed at once.

@@ -4,6 +4,7 @@
 //! restarts its slice at every write. So the [`Actuator`] works out from the counters whether I/O waits, divides an
 //! allowance by the observed mix, and writes as seldom as it can.
 
+mod debt;
 mod flow;
 mod guard;
 mod rewrite;
@@ -22,8 +23,11 @@ use crate::policy::{LANES, Rates};
 /// An idle direction keeps half of this part of the allowance, so that the mix can change.
 const IDLE_DIRECTIONS: f64 = 0.2;
 
-/// The longest that a write waits for a safe moment.
-const LONGEST_DELAY: Duration = Duration::from_millis(190);
+/// Where caps can only fall slowly, a burst runs at no more than this many times the steady rate.
+const GUARDED_BURST: f64 = 2.0;
+
+/// The kernel grants this many seconds of a cap at once.
+const SLICE: f64 = 0.1;
 
 /// I/O in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,24 +85,13 @@ pub struct Actuator {
     guards: [Guard; 2],
     caps: Option<Caps>,
     rewriter: Rewriter,
-    progress: bool,
-    /// Since when the guards have held a write back.
-    shielding_since: Option<Duration>,
 }
 
 impl Actuator {
     /// An actuator whose first [`plan`](Self::plan) writes at once.
     pub fn new(setup: Setup) -> Self {
         let flows = [Direction::Read, Direction::Write].map(|direction| Flow::new(direction, &setup));
-        Self {
-            setup,
-            flows,
-            guards: Default::default(),
-            caps: None,
-            rewriter: Rewriter::default(),
-            progress: false,
-            shielding_since: None,
-        }
+        Self { setup, flows, guards: Default::default(), caps: None, rewriter: Rewriter::default() }
     }
 
     /// An actuator for caps that an earlier agent left. They stay until it has seen the load and heard its peers.
@@ -122,6 +115,8 @@ impl Actuator {
         let caps = self.caps.unwrap_or_default();
         let read = self.flows[0].observe(elapsed, traffic[0], caps.read, &self.setup);
         let written = self.flows[1].observe(elapsed, traffic[1], caps.write, &self.setup);
+        self.guards[0].observe(elapsed, traffic[0], caps.read, &self.setup);
+        self.guards[1].observe(elapsed, traffic[1], caps.write, &self.setup);
         let (billed, mirrored) = if self.setup.mirror { (read, written) } else { (read + written, Usage::default()) };
         outlet.record(elapsed, billed, mirrored, self.flows.iter().any(Flow::throttled));
     }
@@ -129,56 +124,58 @@ impl Actuator {
     /// The caps to write now, if those in force are no longer good enough.
     pub fn plan(&mut self, now: Duration, allowance: Allowance) -> Option<Caps> {
         let coarse = self.is_coarse(allowance.steady);
-        // When one request outlasts a quantum, a burst or a repayment would only make the caps swing.
         let rates = Rates::from_fn(|lane| {
             let (rate, steady) = (allowance.rates.get(lane), allowance.steady.get(lane));
-            if coarse { rate.min(steady * 1.1).max(steady * 0.8) } else { rate }
+            let fastest = if self.setup.caps_wrap { GUARDED_BURST * steady } else { f64::INFINITY };
+            // When one request outlasts a quantum, a burst or a repayment would only make the caps swing.
+            if coarse { rate.min(steady * 1.1).max(steady * 0.8) } else { rate.min(fastest) }
         });
-        // A write that was put off stands on the progress that was seen then.
-        self.progress &= self.rewriter.deferring;
-        self.shielding_since = self.shielding_since.filter(|_| self.rewriter.deferring);
-        self.progress |= self.flows.each_mut().map(Flow::take_progress).contains(&true);
-        let progress = self.progress;
+        let progress = self.flows.each_mut().map(Flow::take_progress).contains(&true);
         let throttled = self.flows.iter().any(Flow::throttled);
         let wanted = self.wanted(rates);
-        let caps = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, throttled, coarse })?;
-        // Reads and writes may never be safe at the same moment.
-        let overdue = now >= *self.shielding_since.get_or_insert(now) + LONGEST_DELAY;
-        let caps = self.shield(caps, overdue).filter(|caps| self.caps != Some(*caps))?;
+        let revised = self.rewriter.revise(now, self.caps, wanted, rewrite::Load { progress, throttled, coarse });
+        let next = revised.or(self.caps.filter(|_| self.is_wrapped()))?;
+        let caps = Some(self.shield(next)).filter(|caps| self.caps != Some(*caps))?;
+        let earlier = self.caps.replace(caps).unwrap_or_default();
         self.rewriter.written(now);
-        self.shielding_since = None;
-        self.caps = Some(caps);
+        self.guards[0].written(earlier.read, caps.read, self.flows[0].standing(&self.setup));
+        self.guards[1].written(earlier.write, caps.write, self.flows[1].standing(&self.setup));
         self.caps
     }
 
     /// As much of the way to `next` as is safe now. The rest is put off.
-    fn shield(&mut self, next: Caps, overdue: bool) -> Option<Caps> {
-        let Some(present) = self.caps.filter(|_| self.setup.caps_wrap) else { return Some(next) };
-
-        let steps = [(0, present.read, next.read), (1, present.write, next.write)].map(|(index, present, next)| {
-            self.guards[index].shield(present, next, self.flows[index].standing(), overdue)
-        });
-        self.rewriter.deferring |= steps.iter().any(|step| step.is_none_or(|(_, complete)| !complete));
-        // One write restarts both directions, so both must be safe.
-        Some(Caps { read: steps[0]?.0, write: steps[1]?.0 })
+    fn shield(&mut self, next: Caps) -> Caps {
+        let Some(present) = self.caps else { return next };
+        let (read, read_arrived) = self.guards[0].shield(present.read, next.read, self.flows[0].standing(&self.setup));
+        let (write, write_arrived) =
+            self.guards[1].shield(present.write, next.write, self.flows[1].standing(&self.setup));
+        if !(read_arrived && write_arrived) {
+            self.rewriter.defer();
+        }
+        Caps { read, write }
     }
 
-    /// Whether the last plan put a write off, so that it should be made again though the allowance is the same.
+    fn is_wrapped(&self) -> bool {
+        self.guards.iter().any(Guard::is_wrapped)
+    }
+
+    /// Whether a write is waiting for its moment, so that a plan is needed though the allowance is the same.
     pub fn is_deferring(&self) -> bool {
-        self.rewriter.deferring
+        self.rewriter.is_deferring() || self.is_wrapped()
     }
 
     /// The caps to leave behind when nobody will revise them.
-    pub fn parting(&mut self, allowance: Allowance) -> Caps {
+    pub fn parting(&self, allowance: Allowance) -> Caps {
         // Nothing will correct the split between the directions either, so the idle one gets half.
         let half = Rates::from_fn(|lane| allowance.steady.get(lane) / 2.0);
         let split = self.split(allowance.steady);
-        let cap = |index: usize| {
+        let present = self.caps.unwrap_or_default();
+        let cap = |index: usize, present: Cap| {
             let rates = Rates::from_fn(|lane| split[index].get(lane).max(half.get(lane)));
-            self.flows[index].wanted(rates, &self.setup).cap()
+            let steady = self.flows[index].wanted(rates, &self.setup).cap();
+            self.guards[index].parting(present, steady, self.flows[index].standing(&self.setup))
         };
-        let steady = Caps { read: cap(0), write: cap(1) };
-        self.shield(steady, true).unwrap_or(steady)
+        Caps { read: cap(0, present.read), write: cap(1, present.write) }
     }
 
     fn is_coarse(&self, steady: Rates) -> bool {

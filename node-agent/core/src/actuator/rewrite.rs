@@ -94,8 +94,10 @@ pub(super) struct Rewriter {
     written_at: Duration,
     frozen_until: Duration,
     forced: bool,
-    /// A write has been put off to the end of the slice.
-    pub deferring: bool,
+    /// A write has been put off until later in the slice.
+    deferring: bool,
+    /// A request was counted since the last plan, or since the write was put off.
+    progress: bool,
     /// Raises since a request was last counted.
     blind_raises: i32,
 }
@@ -109,12 +111,21 @@ impl Rewriter {
         self.forced = true;
     }
 
+    pub fn defer(&mut self) {
+        self.deferring = true;
+    }
+
+    pub fn is_deferring(&self) -> bool {
+        self.deferring
+    }
+
     /// The caps to write in place of `present`, if any.
     pub fn revise(&mut self, now: Duration, present: Option<Caps>, wanted: [Wanted; 2], load: Load) -> Option<Caps> {
         if now < self.frozen_until {
             return None;
         }
-        self.deferring = false;
+        self.progress = std::mem::take(&mut self.deferring) && self.progress || load.progress;
+        let load = Load { progress: self.progress, ..load };
         let exact = Caps { read: wanted[0].cap(), write: wanted[1].cap() };
         let caps = match present {
             Some(present) if !self.forced => self.nearest(now, present, wanted, load),
