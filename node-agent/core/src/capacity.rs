@@ -1,9 +1,44 @@
 //! Shares a contended node among its tenants, in utilisation: reservations first, then by weight.
 
+use std::time::Duration;
+
 use crate::divide::water_level;
+use crate::outlet::Usage;
 
 /// What cannot be throttled, such as mirror copies, never leaves tenants less than this part of the node.
 const LEAST_CAPACITY: f64 = 0.1;
+
+/// A tenant that the node has held back keeps its claim for this many quanta.
+const HELD_QUANTA: u32 = 3;
+
+/// What a tenant would use of the node, with a short memory.
+///
+/// A cap that falls stalls its flow while the kernel takes back what it granted in advance. If that passed for
+/// idleness, the node would seem free, every cap would rise, and the next quantum would cut them all again.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Appetite {
+    mix: Usage,
+    held: f64,
+    held_until: Duration,
+}
+
+impl Appetite {
+    /// The tenant's last load that was not nothing.
+    pub fn mix(&self) -> Usage {
+        self.mix
+    }
+
+    /// Takes what the tenant `wanted` at this step, and returns the utilisation to claim.
+    pub fn update(&mut self, now: Duration, wanted: Usage, contended: bool, quantum: Duration) -> f64 {
+        if wanted.busy > 0.0 {
+            self.mix = wanted;
+            if contended {
+                (self.held, self.held_until) = (wanted.busy, now + quantum * HELD_QUANTA + quantum / 2);
+            }
+        }
+        if now < self.held_until { wanted.busy.max(self.held) } else { wanted.busy }
+    }
+}
 
 /// What one tenant asks of the node, in parts of its datasheet.
 #[derive(Clone, Copy, Debug, Default)]
@@ -90,6 +125,15 @@ mod tests {
     #[test]
     fn mirror_copies_use_up_capacity() {
         assert_eq!(shares(&[(2.0, 0.0, 100.0), (2.0, 0.0, 100.0)], 0.4), [300.0, 300.0]);
+    }
+
+    #[test]
+    fn a_stall_after_a_cut_does_not_free_the_node() {
+        let quantum = Duration::from_millis(200);
+        let mut appetite = Appetite::default();
+        appetite.update(quantum, Usage { charge: 100.0, bytes: 0.0, busy: 2.0 }, true, quantum);
+        let claims = [2, 4, 5].map(|step| appetite.update(quantum * step, Usage::default(), false, quantum));
+        assert_eq!((claims, appetite.mix().charge), ([2.0, 2.0, 0.0], 100.0));
     }
 
     #[test]

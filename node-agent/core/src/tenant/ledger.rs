@@ -29,6 +29,8 @@ pub(super) struct Moment<'a> {
     pub quiet: bool,
     /// Every host has had time to notice a load that began with this one's.
     pub calm: bool,
+    /// A host has not answered in time. If it hears the others, it may have spent all the credit.
+    pub doubtful: bool,
     /// Usage under an earlier, higher limit is still coming in.
     pub amnesty: bool,
 }
@@ -123,7 +125,8 @@ impl Ledger {
         }
     }
 
-    /// Keeps the credit of hosts that are awaited apart. It comes back when they report, and goes if they are lost.
+    /// Keeps the credit of hosts that are awaited apart. It comes back when they report. If they are lost, all
+    /// credit goes, since they may have spent it.
     fn set_aside(&mut self, moment: &Moment<'_>, slice: f64) {
         let survey = moment.survey;
         let (hosts, amount) = std::mem::take(&mut self.awaited);
@@ -139,7 +142,11 @@ impl Ledger {
         let each = (saved + earned).min(bank(moment.policy.burst.as_secs_f64()) * slice);
         self.awaited = (survey.awaited, each * f64::from(survey.awaited));
         let overflow = (saved + earned - each) * f64::from(survey.awaited);
-        let forfeit = each * f64::from(hosts.min(survey.lost - survey.gone));
+        let forfeit = if hosts > 0 && survey.lost > 0 {
+            (each * f64::from(hosts.min(survey.lost))).max(self.limiter.balance())
+        } else {
+            0.0
+        };
         self.limiter.adjust(-overflow - forfeit);
     }
 
@@ -166,6 +173,7 @@ impl Ledger {
             // Hosts that are awaited earn for the tenant, but their part of the pool and the credit is left alone.
             let pool = self.income - limit * f64::from(survey.awaited) / f64::from(survey.total);
             let correction = self.limiter.without(self.awaited.1).correction(pool, policy.tuning.gain, quantum);
+            let correction = if moment.doubtful { correction.min(0.0) } else { correction };
             let others = Census {
                 hosts: survey.all.hosts.into(),
                 unsure: survey.unsure.into(),

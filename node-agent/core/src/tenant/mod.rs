@@ -15,12 +15,18 @@ use peers::{Peers, Survey};
 use report::Reporter;
 use serde::{Deserialize, Serialize};
 
-use crate::capacity::{Claim, Contention};
+use crate::capacity::{Appetite, Claim, Contention};
 use crate::controller::{Demand, Phase};
 use crate::gossip::{Gossip, NodeId, Report, digest};
 use crate::outlet::{Allowance, Bottleneck, CLASSES, Class, Outlet, Usage};
 use crate::policy::{LANES, Lane, OnPartition, Policy, Rates, Redistribution};
 use crate::timing::Timing;
+
+/// A peer's load that grows by this part of a static slice, and by the second part of the limit, is news.
+const SURGE: f64 = 0.25;
+const LEAST_SURGE: f64 = 0.01;
+/// Usage beyond the reported pace is reported at once when it reaches this many seconds of the limit.
+const UNTOLD: f64 = 0.02;
 
 /// A tenant: the first 8 bytes of the SHA-256 of its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -88,6 +94,7 @@ pub(crate) struct Tenant {
     hungry_since: Option<Duration>,
     phase: Phase,
     contended: bool,
+    appetite: Appetite,
     share: Rates,
     /// The hosts that the policy names, if every known agent is a host too.
     everywhere: Option<Vec<NodeId>>,
@@ -114,6 +121,7 @@ impl Tenant {
             hungry_since: None,
             phase: Phase::default(),
             contended: false,
+            appetite: Appetite::default(),
             share: Rates::default(),
             everywhere: None,
             due: None,
@@ -171,8 +179,13 @@ impl Tenant {
 
     /// Takes a peer's report, and says whether it calls for a step before the next quantum.
     pub fn receive(&mut self, now: Duration, sender: NodeId, sequence: u64, report: Report) -> bool {
-        let changed = self.peers.receive(now, sender, sequence, report);
-        let news = self.adapts() && (changed || self.survey.unsure > 0);
+        let Some(change) = self.peers.receive(now, sender, sequence, report) else { return false };
+        let changed = change.standing;
+        // A load that grows without being throttled takes from what the hungry hosts were given.
+        let noticeable = (SURGE / f64::from(self.survey.total.max(1))).max(LEAST_SURGE);
+        let surged = self.hungry != [false; 2]
+            && LANES.into_iter().any(|lane| change.growth.get(lane) > noticeable * self.policy.limits.get(lane));
+        let news = self.adapts() && (changed || surged || self.survey.unsure > 0);
         if changed && (report.busy || report.hungry != [0; 2]) {
             self.reporter.owe_answer();
         }
@@ -191,7 +204,9 @@ impl Tenant {
         gossip: &mut Gossip,
     ) -> bool {
         let occasion = self.due.take().unwrap_or(Occasion::News);
+        let surging = self.is_surging(now, outlets);
         if occasion == Occasion::Glance
+            && !surging
             && outlets.iter().all(|outlet| outlet.seen_throttled == Some(outlet.throttled()))
         {
             return false;
@@ -203,7 +218,9 @@ impl Tenant {
         for outlet in outlets.iter_mut() {
             used += std::mem::take(&mut outlet.unbilled);
             flushed += std::mem::take(&mut outlet.arrears);
-            outlet.gauge.fold(self.policy.tuning.alpha, quantum.as_secs_f64());
+            outlet
+                .gauge
+                .fold(self.policy.tuning.alpha, if surging { self.timing.glance } else { quantum }.as_secs_f64());
             outlet.mirror.fold(self.policy.tuning.alpha, quantum.as_secs_f64());
             outlet.seen_throttled = Some(outlet.throttled());
         }
@@ -217,6 +234,9 @@ impl Tenant {
         used += Usage { charge, bytes, busy: 0.0 };
         self.outlets = outlets.len();
         self.note_load(now, used, outlets);
+        if surging {
+            self.reporter.owe_answer();
+        }
 
         let take_over = self.policy.on_partition == OnPartition::Available;
         // A report that arrives within a round trip of this host's news was sent without knowing it.
@@ -241,6 +261,7 @@ impl Tenant {
             regular,
             quiet: self.peers.listening_since.is_none(),
             calm: self.survey.total == 1 || (regular && answered_from.is_none_or(|from| now >= from + quantum / 2)),
+            doubtful: self.survey.awaited > 0 && self.peers.listening_since.is_some_and(|since| now > since + quantum),
             amnesty: now < self.amnesty_until,
         };
         let views = if regular { self.peers.take_credits(now) } else { Vec::new() };
@@ -254,7 +275,7 @@ impl Tenant {
             ledger.allocate(&moment, CLASSES.map(|class| demand(outlets, class, lane)));
             grants[lane as usize] = Some(ledger.grants);
         }
-        self.set_allowances(outlets, &grants, contention);
+        self.set_allowances(now, outlets, &grants, contention);
 
         let own = report::Own {
             used,
@@ -269,6 +290,18 @@ impl Tenant {
             self.reporter.send(now, now < self.reporter.began_at + lease, &own, &self.survey, &self.peers, gossip);
         }
         true
+    }
+
+    /// Whether this host uses much more than it has told its peers, who have given that budget to a hungry host.
+    fn is_surging(&self, now: Duration, outlets: &[&mut Outlet]) -> bool {
+        let elapsed = now.saturating_sub(self.stepped_at).as_secs_f64();
+        let untold = |lane| {
+            outlets.iter().map(|outlet| outlet.unbilled.get(lane) - outlet.pace().get(lane) * elapsed).sum::<f64>()
+        };
+        self.adapts()
+            && self.hungry == [false; 2]
+            && self.survey.all.hungry != [0; 2]
+            && LANES.into_iter().any(|lane| untold(lane) > UNTOLD * self.policy.limits.get(lane))
     }
 
     fn note_load(&mut self, now: Duration, used: Usage, outlets: &[&mut Outlet]) {
@@ -286,7 +319,13 @@ impl Tenant {
         self.hungry = hungry;
     }
 
-    fn set_allowances(&mut self, outlets: &mut [&mut Outlet], grants: &spread::Grants, contention: &Contention) {
+    fn set_allowances(
+        &mut self,
+        now: Duration,
+        outlets: &mut [&mut Outlet],
+        grants: &spread::Grants,
+        contention: &Contention,
+    ) {
         let usage: Usage = outlets.iter().map(|outlet| outlet.rate()).sum();
         let mirrored: f64 = outlets.iter().map(|outlet| outlet.mirror_rate().busy).sum();
         if !self.policy.enforce {
@@ -296,12 +335,14 @@ impl Tenant {
         }
         // The reservation is the whole tenant's, so the hosts that have load divide it.
         let hosts = f64::from(1 + self.survey.all.loaded);
-        let reservation =
-            if usage.charge > 0.0 { self.policy.reservation / hosts * usage.busy / usage.charge } else { 0.0 };
+        let mix = if usage.charge > 0.0 { usage } else { self.appetite.mix() };
+        let reservation = if mix.charge > 0.0 { self.policy.reservation / hosts * mix.busy / mix.charge } else { 0.0 };
         self.claim = Claim { appetite: 0.0, fixed: mirrored, reservation, weight: self.policy.weight };
-        self.claim.appetite = spread::spread(outlets, grants, self.policy.per_volume, contention.ceiling(&self.claim));
+        let capacity = contention.ceiling(&self.claim);
+        let wanted = spread::spread(outlets, grants, self.policy.per_volume, capacity, self.appetite.mix());
         self.contended =
             outlets.iter().any(|outlet| outlet.throttled() && outlet.allowance.bottleneck == Bottleneck::NodeCapacity);
+        self.claim.appetite = self.appetite.update(now, wanted, self.contended, self.timing.quantum);
         self.share = Rates::from_fn(|lane| {
             let granted =
                 grants[lane as usize].map_or(f64::INFINITY, |grants| grants.iter().map(|grant| grant.rate).sum());

@@ -39,12 +39,26 @@ impl Source {
         Some(self.report.accounts[lane as usize]?.used + f64::from(self.report.pace[lane as usize]) * age)
     }
 
+    /// What those of its hosts use a second that would not use more.
+    fn content(&self, lane: Lane) -> f64 {
+        self.report.accounts[lane as usize].map_or(0.0, |account| account.content.iter().sum::<f32>().into())
+    }
+
     /// What it has used since the last call. It is negative when an earlier estimate was too high.
     fn bill(&mut self, now: Duration, lease: Duration) -> Rates {
         let counted = self.counted;
         self.counted = Rates::from_fn(|lane| self.estimate(now, lane, lease).unwrap_or(counted.get(lane)));
         Rates::from_fn(|lane| self.counted.get(lane) - counted.get(lane))
     }
+}
+
+/// How a report differs from its source's last.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Change {
+    /// In who is heard or hungry.
+    pub standing: bool,
+    /// In the usage of hosts that are not hungry.
+    pub growth: Rates,
 }
 
 /// The sum of some reports.
@@ -133,12 +147,12 @@ impl Peers {
         self.grid = grid;
     }
 
-    /// Takes a report, and says whether it changes who is heard or hungry.
-    pub fn receive(&mut self, now: Duration, sender: NodeId, sequence: u64, report: Report) -> bool {
+    /// Takes a report, unless it is stale or from outside this host's row and column.
+    pub fn receive(&mut self, now: Duration, sender: NodeId, sequence: u64, report: Report) -> Option<Change> {
         let origin = match (usize::from(report.rows), self.grid.is_neighbour(sender)) {
             (0, true) => Origin::Host(sender),
             (rows, false) if rows == self.grid.row_count() => Origin::Row(self.grid.row_of(sender)),
-            _ => return false,
+            _ => return None,
         };
         let lease = self.timing.lease;
         let counters = Rates::from_fn(|lane| report.accounts[lane as usize].map_or(0.0, |account| account.used));
@@ -149,12 +163,12 @@ impl Peers {
                 source.counted = Rates::default();
             }
             self.sources.insert(origin, source);
-            return true;
+            return Some(Change { standing: true, growth: Rates::default() });
         };
         let same_sender = old.sender == sender;
         let same_epoch = same_sender && old.report.epoch == report.epoch;
         if (same_epoch && sequence < old.sequence) || (!same_sender && now < old.at + self.timing.doubt) {
-            return false;
+            return None;
         }
         if same_epoch {
             source.counted = old.counted;
@@ -168,9 +182,10 @@ impl Peers {
                 source.counted = Rates::default();
             }
         }
-        let changed = old.report.hungry != report.hungry || old.report.hosts < report.hosts || !same_epoch;
+        let standing = old.report.hungry != report.hungry || old.report.hosts < report.hosts || !same_epoch;
+        let growth = Rates::from_fn(|lane| source.content(lane) - old.content(lane));
         *old = source;
-        changed
+        Some(Change { standing, growth })
     }
 
     /// Bills every source up to now, drops those whose lease has ended, and counts the rest.

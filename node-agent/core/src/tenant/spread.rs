@@ -62,8 +62,14 @@ fn share_out(
 
 /// Sets every outlet's allowance. `capacity` is the most utilisation that the tenant may have here.
 ///
-/// Returns the utilisation that it would have without that bound.
-pub(super) fn spread(outlets: &mut [&mut Outlet], grants: &Grants, per_volume: Rates, capacity: f64) -> f64 {
+/// Returns what it would use without that bound. While that is nothing, its `last_mix` prices the bound.
+pub(super) fn spread(
+    outlets: &mut [&mut Outlet],
+    grants: &Grants,
+    per_volume: Rates,
+    capacity: f64,
+    last_mix: Usage,
+) -> Usage {
     let ceilings = volume_ceilings(outlets, per_volume);
     let of = |class: Class, figure: fn(&Grant) -> f64| {
         Rates::from_fn(|lane| grants[lane as usize].map_or(f64::INFINITY, |grants| figure(&grants[class as usize])))
@@ -82,11 +88,12 @@ pub(super) fn spread(outlets: &mut [&mut Outlet], grants: &Grants, per_volume: R
     let wanted = appetite(None, &budgeted);
 
     let mut rates = budgeted.clone();
-    if capacity.is_finite() && wanted.busy > 0.0 {
+    let whole_mix = if wanted.busy > 0.0 { wanted } else { last_mix };
+    if capacity.is_finite() && whole_mix.busy > 0.0 {
         let bulk = appetite(Some(Class::Bulk), &budgeted).busy;
         let mut left = capacity - bulk.min(BULK_FLOOR * capacity);
         for class in [Class::Latency, Class::Bulk] {
-            let mix = Some(appetite(Some(class), &budgeted)).filter(|mix| mix.busy > 0.0).unwrap_or(wanted);
+            let mix = Some(appetite(Some(class), &budgeted)).filter(|mix| mix.busy > 0.0).unwrap_or(whole_mix);
             // Priced quanta follow utilisation more closely than bytes do when the mix changes.
             let totals = Rates { iops: mix.charge * left / mix.busy, throughput: f64::INFINITY };
             let idle = Rates::from_fn(|lane| totals.get(lane) * IDLE_USERS);
@@ -120,5 +127,5 @@ pub(super) fn spread(outlets: &mut [&mut Outlet], grants: &Grants, per_volume: R
         });
         outlet.allowance = Allowance { rates, steady, bottleneck };
     }
-    wanted.busy
+    wanted
 }
