@@ -14,7 +14,7 @@ use crate::policy::Policy;
 use crate::tenant::{Hosts, Occasion, Tenant, TenantId, TenantView};
 use crate::timing::Timing;
 
-/// The most outlets that are read between quanta. It bounds what fast hand-overs cost on a full node.
+/// The most outlets that are read in one glance. It bounds what fast hand-overs cost on a full node.
 const GLANCED_OUTLETS: usize = 24;
 /// News waits this long for more of its kind, so that one step answers many reports.
 const NEWS_DELAY: Duration = Duration::from_millis(8);
@@ -48,6 +48,8 @@ pub struct Node {
     hosts_changed: bool,
     next_quantum: Duration,
     next_glance: Option<Duration>,
+    /// The tenant at which the last glance ran out of outlets.
+    first_glanced: Option<TenantId>,
     next_news: Option<Duration>,
 }
 
@@ -65,6 +67,7 @@ impl Node {
             hosts_changed: false,
             next_quantum: now + config.quantum,
             next_glance: None,
+            first_glanced: None,
             next_news: None,
         }
     }
@@ -123,22 +126,35 @@ impl Node {
             self.begin_quantum(now);
         }
         let glancing = self.next_glance.is_some_and(|at| now >= at);
-        let mut budget = GLANCED_OUTLETS;
-        for tenant in self.tenants.values_mut().filter(|tenant| tenant.wants_glances()) {
-            let Some(left) = budget.checked_sub(tenant.outlets) else { continue };
-            budget = left;
-            tenant.due = tenant.due.max(glancing.then_some(Occasion::Glance));
-        }
-        for tenant in self.tenants.values_mut().filter(|_| glancing) {
-            tenant.due = tenant.due.max(std::mem::take(&mut tenant.revisit).then_some(Occasion::Glance));
+        if glancing {
+            self.glance();
         }
         if glancing || self.next_glance.is_none() {
             let next = now + self.timing.glance;
-            self.next_glance =
-                (budget < GLANCED_OUTLETS && next + self.timing.glance / 2 < self.next_quantum).then_some(next);
+            let wanted = self.tenants.values().any(is_glanced) && next + self.timing.glance / 2 < self.next_quantum;
+            self.next_glance = wanted.then_some(next);
         }
         self.next_news = None;
         self.tenants.iter().filter(|(_, tenant)| tenant.due.is_some()).map(|(id, _)| *id).collect()
+    }
+
+    /// Makes tenants due for a glance. Where they have too many outlets between them, they take turns.
+    fn glance(&mut self) {
+        let mut turns: Vec<_> = self.tenants.iter_mut().filter(|(_, tenant)| is_glanced(tenant)).collect();
+        let first = turns.partition_point(|(id, _)| Some(**id) < self.first_glanced);
+        turns.rotate_left(first);
+        let mut budget = GLANCED_OUTLETS;
+        for (id, tenant) in turns {
+            let Some(left) = budget.checked_sub(tenant.outlets) else {
+                self.first_glanced = Some(*id);
+                break;
+            };
+            budget = left;
+            tenant.revisit = true;
+        }
+        for tenant in self.tenants.values_mut() {
+            tenant.due = tenant.due.max(std::mem::take(&mut tenant.revisit).then_some(Occasion::Glance));
+        }
     }
 
     fn begin_quantum(&mut self, now: Duration) {
@@ -193,4 +209,8 @@ impl Node {
     pub fn statistics(&self) -> Statistics {
         self.gossip.statistics()
     }
+}
+
+fn is_glanced(tenant: &Tenant) -> bool {
+    tenant.wants_glances() && tenant.outlets <= GLANCED_OUTLETS
 }
