@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::panic::resume_unwind;
 
 use iorm_crds::{Mode, OnPartition, Redistribution};
 
@@ -92,6 +93,26 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
         }
     }
     findings
+}
+
+/// Every bound of each seed's random scenario, in the order of the seeds. It uses every processor.
+pub fn check_seeds(seeds: Range<u64>) -> anyhow::Result<Vec<(u64, Finding)>> {
+    let workers = std::thread::available_parallelism().map_or(1, usize::from);
+    let work = |worker: usize| {
+        let mut findings = Vec::new();
+        for seed in seeds.clone().skip(worker).step_by(workers) {
+            let scenario = crate::random::scenario(seed);
+            findings.extend(check(&scenario, &crate::run(&scenario)?).into_iter().map(|finding| (seed, finding)));
+        }
+        Ok(findings)
+    };
+    let parts: anyhow::Result<Vec<_>> = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..workers).map(|worker| scope.spawn(move || work(worker))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
+    });
+    let mut findings = parts?.concat();
+    findings.sort_by_key(|(seed, _)| *seed);
+    Ok(findings)
 }
 
 fn is_partition(fault: &Fault) -> bool {

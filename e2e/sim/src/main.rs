@@ -29,7 +29,7 @@ enum Command {
     /// Check the bounds on scenarios that are made at random
     Check {
         /// How many seeds
-        #[arg(long, default_value_t = 10_000)]
+        #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
         seeds: u64,
         /// The first seed
         #[arg(long, default_value_t = 0)]
@@ -100,19 +100,12 @@ fn summarize(scenario: &Scenario, trace: &Trace) -> bool {
 }
 
 fn check(first: u64, seeds: u64) -> anyhow::Result<bool> {
-    let (mut checked, mut broken) = (0, 0);
-    for seed in first..first.saturating_add(seeds) {
-        let scenario = random::scenario(seed);
-        let findings = bounds::check(&scenario, &iorm_sim::run(&scenario)?);
-        checked += findings.len();
-        for finding in findings.iter().filter(|finding| finding.is_broken()) {
-            broken += 1;
-            println!("seed {seed}: {finding}");
-        }
-        if seeds == 1 {
-            println!("{scenario:#?}");
-        }
+    let findings = bounds::check_seeds(first..first.saturating_add(seeds))?;
+    let broken: Vec<_> = findings.iter().filter(|(_, finding)| finding.is_broken()).collect();
+    broken.iter().for_each(|(seed, finding)| println!("seed {seed}: {finding}"));
+    if seeds == 1 {
+        println!("{:#?}", random::scenario(first));
     }
-    println!("{seeds} seeds: {broken} of {checked} bounds broken");
-    Ok(broken == 0)
+    println!("{seeds} seeds: {} of {} bounds broken", broken.len(), findings.len());
+    Ok(broken.is_empty())
 }

@@ -23,12 +23,9 @@ fn one_seed_gives_one_trace() {
 #[test]
 fn the_bounds_hold_over_500_seeds() {
     let mut checked = std::collections::BTreeSet::new();
-    for seed in 0..500 {
-        let scenario = random::scenario(seed);
-        for finding in bounds::check(&scenario, &run(&scenario).unwrap()) {
-            assert!(!finding.is_broken(), "seed {seed}: {finding}");
-            checked.insert(finding.bound);
-        }
+    for (seed, finding) in bounds::check_seeds(0..500).unwrap() {
+        assert!(!finding.is_broken(), "seed {seed}: {finding}");
+        checked.insert(finding.bound);
     }
     assert_eq!(checked, ["burst", "partition", "starvation"].into());
 }
@@ -115,6 +112,27 @@ fn large_requests_under_a_tiny_limit_flow_on_every_kernel() {
         assert_near(all[0].mean(100.0..600.0), 1.0, 0.1);
         assert!(all[0].longest_stall < 60.0, "{kernel}: {}", all[0].longest_stall);
     }
+}
+
+#[test]
+fn late_writes_on_linux_6_1_neither_lift_the_limit_nor_stall_the_load() {
+    for seed in 1..=10 {
+        let tenant = "{spec: {limits: {iops: 8000}}, load: [{hot: 2, moveEvery: 1.3, background: 0.2}]}";
+        let all = deliveries(&format!("{{seed: {seed}, kernel: V2Old, writeDelay: 0.03, tenants: [{tenant}]}}"));
+        assert_near(all[0].mean(3.0..30.0), 1.0, 0.03);
+        assert!(all[0].excess(3.0..30.0, 1.0) < 1.4, "seed {seed}: {}", all[0].excess(3.0..30.0, 1.0));
+        assert!(all[0].longest_stall < 1.0, "seed {seed}: {}", all[0].longest_stall);
+    }
+}
+
+#[test]
+fn a_host_that_is_not_heard_does_not_spend_the_burst_a_second_time() {
+    let load = "[{}, {from: 10, hot: 1, moveEvery: 1.3}]";
+    let all = deliveries(&format!(
+        "{{nodes: 3, tenants: [{{spec: {{limits: {{iops: 8000}}, burst: 3s, onPartition: Strict}}, load: {load}}}],
+          faults: [{{kind: Mute, nodes: [0], from: 5}}]}}"
+    ));
+    assert!(all[0].excess(7.0..30.0, 1.0) < 3.4, "{}", all[0].excess(7.0..30.0, 1.0));
 }
 
 #[test]
