@@ -103,6 +103,8 @@ pub struct Kernel {
     pub bound: BTreeSet<SiteKey>,
     /// The agent's own cgroup, where its name in the hierarchy is known.
     pub own_cgroup: Option<String>,
+    /// Sites whose limits could not be removed.
+    stuck: BTreeSet<SiteKey>,
     model: CostModel,
 }
 
@@ -130,6 +132,7 @@ impl Kernel {
             caps_wrap: caps_wrap(&rustix::system::uname().release().to_string_lossy()),
             counts: KernelCounts::default(),
             bound: BTreeSet::new(),
+            stuck: BTreeSet::new(),
             model,
         }
     }
@@ -152,7 +155,11 @@ impl Kernel {
         let result = release(hierarchy, key, &self.bound);
         if let Err(error) = &result {
             self.counts.errors += 1;
-            warn!(error = ?error.to_string(), "a limit could not be removed");
+            if self.stuck.insert(key.clone()) {
+                warn!(error = ?error.to_string(), "a limit could not be removed; trying again every second");
+            }
+        } else {
+            self.stuck.remove(key);
         }
         result.is_ok()
     }

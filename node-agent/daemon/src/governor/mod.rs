@@ -88,7 +88,6 @@ impl Governor {
         self.kernel.bound = keys.clone();
 
         // A limit is journalled before it is written and until it is removed, so that a crash leaves none unknown.
-        let obsolete: Vec<_> = self.journal.sites().difference(&keys).cloned().collect();
         self.journal.save(self.journal.sites().union(&keys).cloned().collect());
         self.tenants.retain(|id, tenant| {
             tenant.retain_sites(wanted.get(id), &mut self.kernel);
@@ -99,8 +98,7 @@ impl Governor {
             }
             stays
         });
-        let stuck: Vec<_> = obsolete.into_iter().filter(|key| !self.kernel.clear(key)).collect();
-        self.journal.save(keys.into_iter().chain(stuck).collect());
+        self.clear_obsolete();
 
         for (name, assigned) in &assignment.tenants {
             let id = TenantId::of(name);
@@ -127,6 +125,13 @@ impl Governor {
         self.assignment = Some(assignment);
         self.refresh(now);
         self.run_due(now);
+    }
+
+    /// Removes the limits of journalled sites that are no longer assigned. One that cannot be removed stays journalled.
+    fn clear_obsolete(&mut self) {
+        let mut sites = self.journal.sites().clone();
+        sites.retain(|key| self.kernel.bound.contains(key) || !self.kernel.clear(key));
+        self.journal.save(sites);
     }
 
     fn attach_gate(&mut self, now: Duration, name: &str, end: GateEnd) {
@@ -192,6 +197,9 @@ impl Governor {
         if retry {
             self.next_retry = now + RETRY;
             self.journal.retry();
+            if self.assignment.is_some() && self.journal.sites().len() > self.kernel.bound.len() {
+                self.clear_obsolete();
+            }
         }
         let count: usize = self.tenants.values().map(|tenant| tenant.sites.len()).sum();
         // On a small node each site is read back about once a second.
