@@ -188,13 +188,6 @@ impl CostModel {
         }
     }
 
-    /// `Limit_pct`: the part of this node that a limit of `iops` stands for, for a tenant whose load has the
-    /// proportions of `mix`. An empty mix counts as small reads. `None` on unknown hardware.
-    pub fn limit_utilization(&self, pricing: Pricing, iops: u64, mix: Quanta) -> Option<f64> {
-        let mix = if mix.total() == 0 { small(Direction::Read, 1) } else { mix };
-        Some(iops as f64 * self.utilization(mix)? / self.prices(pricing).of(mix))
-    }
-
     #[inline]
     fn large_quanta(&self, size: u64) -> u64 {
         if self.reference_size == self.limit_granularity {
@@ -233,8 +226,11 @@ mod tests {
     #[test]
     fn the_papers_tenant_takes_22_and_18_percent_of_two_generations() {
         for pricing in [Pricing::Uniform, Pricing::Datasheet] {
-            let percent =
-                |iops| (node(iops).limit_utilization(pricing, 500_000, Quanta::default()).unwrap() * 100.0).round();
+            let percent = |iops| {
+                let (model, reads) = (node(iops), small(Direction::Read, 500_000));
+                assert_eq!(model.prices(pricing).of(reads), 500_000.0);
+                (model.utilization(reads).unwrap() * 100.0).round()
+            };
             assert_eq!([percent(2_300_000), percent(2_800_000)], [22.0, 18.0]);
         }
     }
