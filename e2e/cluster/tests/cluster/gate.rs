@@ -3,15 +3,16 @@
 use std::fs::File;
 use std::path::PathBuf;
 use std::process::Command;
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use iorm_cluster_tests::{Cluster, Node, Recording, Scenario, command, image, wait};
+use iorm_cluster_tests::{Cluster, Node, Scenario, command, image, rates, release, wait};
 use serde_json::{Value, json};
 
 const LIMIT: u32 = 600;
 const CLIENT: &str = "fio --name=client --thread --ioengine=nbd --rw=randwrite --bs=8k --iodepth=8 --time_based \
-    --runtime=4 --output-format=json";
+    --ramp_time=2 --runtime=10 --output-format=json";
 
 #[test]
 fn a_selected_storage_node_shares_the_budget_with_a_volume() -> Result<()> {
@@ -24,10 +25,14 @@ fn a_selected_storage_node_shares_the_budget_with_a_volume() -> Result<()> {
         let disk = scenario.start_writer("writer", other)?;
 
         wait::within(Duration::from_secs(90), "the gate and the volume share the limit", || {
-            let recording = Recording::start(&disk)?;
-            let output =
-                scenario.exec("server", &format!("{CLIENT} --uri=nbd+unix:///{}?socket=/tmp/nbd", scenario.name))?;
-            let volume = recording.stop()?.rate();
+            let client = format!("{CLIENT} --uri=nbd+unix:///{}?socket=/tmp/nbd", scenario.name);
+            // The client can take seconds to start, and until then the volume rightly has the whole limit.
+            let (output, volume) = thread::scope(|scope| {
+                let client = scope.spawn(|| scenario.exec("server", &client));
+                let volume = await_throttled(scenario, storage).and_then(|()| rates(&[&disk], Duration::from_secs(4)));
+                (client.join().unwrap(), volume)
+            });
+            let (output, volume) = (output?, volume?[0]);
             let report: Value = serde_json::from_str(&output[output.find("{\n").context("fio wrote no report")?..])?;
             let gate = report["jobs"][0]["write"]["iops"].as_f64().context("no IOPS in fio's report")?;
             println!("gate {gate:.0} and volume {volume:.0} of {LIMIT}");
@@ -38,6 +43,15 @@ fn a_selected_storage_node_shares_the_budget_with_a_volume() -> Result<()> {
             );
             Ok(())
         })
+    })
+}
+
+fn await_throttled(scenario: &Scenario, node: &Node) -> Result<()> {
+    wait::within(Duration::from_secs(20), "the gate has load", || {
+        let status = release::agent_status(node)?;
+        let mut tenants = status["tenants"].as_array().into_iter().flatten();
+        ensure!(tenants.any(|tenant| tenant["name"] == scenario.name && tenant["throttled"] == true), "{status}");
+        Ok(())
     })
 }
 
