@@ -1,6 +1,6 @@
 #!/bin/bash
 # Unpacks Debian's cloud kernel into the cache, without installing it, and prints the folder.
-# IORM_GUEST_KERNEL_DEB names a package file to use instead of asking apt.
+# IORM_GUEST_KERNEL_DEB names a package file to use. Otherwise apt fetches it, or outside Debian mmdebstrap.
 set -euo pipefail
 
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/iorm
@@ -12,18 +12,17 @@ flock 9
 if [[ ! -d $kernel ]]; then
     work=$(mktemp -d "$cache/unpack.XXXXXX")
     trap 'rm -rf "$work"' EXIT
-    deb=${IORM_GUEST_KERNEL_DEB:-}
-    if [[ -z $deb ]]; then
-        package=$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ { print $2; exit }') || true
-        if [[ -z $package ]]; then
-            echo "apt offers no linux-image-cloud-amd64: run 'apt-get update', or, outside Debian," \
-                "set IORM_GUEST_KERNEL_DEB to a downloaded linux-image-*-cloud-amd64 package" >&2
-            exit 1
-        fi
+    package=$(apt-cache depends linux-image-cloud-amd64 2>/dev/null | awk '/Depends: linux-image/ { print $2; exit }') || true
+    if [[ -n ${IORM_GUEST_KERNEL_DEB:-} ]]; then
+        dpkg-deb -x "$IORM_GUEST_KERNEL_DEB" "$work/all"
+    elif [[ -n $package ]]; then
         (cd "$work" && apt-get -qq -o APT::Sandbox::User=root download "$package" >&2)
-        deb=$(echo "$work"/*.deb)
+        dpkg-deb -x "$work"/*.deb "$work/all"
+    elif ! mmdebstrap --quiet --architectures=amd64 --variant=extract --include=linux-image-cloud-amd64 bookworm "$work/all" >&2; then
+        echo "neither apt nor mmdebstrap could get Debian's kernel:" \
+            "set IORM_GUEST_KERNEL_DEB to a downloaded linux-image-*-cloud-amd64 package" >&2
+        exit 1
     fi
-    dpkg-deb -x "$deb" "$work/all"
 
     modules=$(dirname "$(find "$work/all" -name modules.builtin)")
     release=$(basename "$modules")
