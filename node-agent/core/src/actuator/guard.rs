@@ -25,6 +25,8 @@ const LONGEST_STALL: f64 = 4.0;
 const LEAST_STEP: f64 = 0.7;
 /// In this many seconds a flow that waits has shown the start of a slice.
 const PATIENCE: f64 = 0.125;
+/// A shorter silence, in seconds, may be a stall.
+const SURELY_IDLE: f64 = 1.0;
 /// What one waiting request may have saved up, under each cap.
 const LARGE_REQUEST: [f64; 2] = [1.0, (8 << 20) as f64];
 
@@ -71,6 +73,7 @@ fn whole(rates: [f64; 2]) -> Cap {
 pub(super) struct Guard {
     debts: [Debt; 2],
     since_write: f64,
+    since_request: f64,
     /// The mean request of the last sample that had any, in each cap's unit.
     request: [f64; 2],
     /// The queue has emptied within the slice of a write, and no request has passed in a later one.
@@ -81,7 +84,14 @@ pub(super) struct Guard {
 
 impl Default for Guard {
     fn default() -> Self {
-        Self { debts: Default::default(), since_write: f64::INFINITY, request: [0.0; 2], drained: false, waited: None }
+        Self {
+            debts: Default::default(),
+            since_write: f64::INFINITY,
+            since_request: f64::INFINITY,
+            request: [0.0; 2],
+            drained: false,
+            waited: None,
+        }
     }
 }
 
@@ -89,6 +99,7 @@ impl Guard {
     pub fn observe(&mut self, elapsed: f64, traffic: Traffic, cap: Cap, setup: &Setup) {
         let (began, rates) = (self.since_write, rates(cap));
         self.since_write += elapsed;
+        self.since_request = if traffic.requests > 0 { 0.0 } else { self.since_request + elapsed };
         self.waited = self.waited.map(|waited| waited + elapsed);
         let used = [traffic.pieces.max(traffic.requests) as f64, traffic.bytes as f64];
         let request = used.map(|used| used / traffic.requests.max(1) as f64);
@@ -163,7 +174,9 @@ impl Guard {
             // Loosening it can wait, and each write gives something away.
             new[other] = new[other].min(old[other].max(just_over(new_pace)));
         }
-        let may_owe = standing.may_wait || self.debts.iter().any(|debt| debt.amount(true) > 0.0);
+        let may_owe = standing.may_wait
+            || self.since_request < SURELY_IDLE
+            || self.debts.iter().any(|debt| debt.amount(true) > 0.0);
         (may_owe && old_pace.is_finite() && new_pace.is_finite()).then_some(new)
     }
 
