@@ -12,6 +12,8 @@ use crate::policy::{Lane, Rates};
 const FULL: f64 = 0.9;
 /// A throttled flow is free again once it has left this many seconds of its cap unused.
 const PATIENCE: f64 = 0.025;
+/// A free flow is throttled once its pressure reaches this, which takes 0.15 s at the whole cap.
+const PRESSED: f64 = 0.015;
 /// A request that takes longer than this many seconds of the cap makes the flow coarse.
 const COARSE: f64 = 0.15;
 /// The most requests that are taken to be waiting, where the counters include those.
@@ -62,6 +64,8 @@ pub(super) struct Flow {
     recent: Load,
     /// Seconds of the cap left unused while it counts as throttled.
     spare: f64,
+    /// Seconds of the cap used beyond the part [`FULL`], while it counts as free.
+    pressure: f64,
     idle: bool,
     progress: bool,
     gauge: Gauge,
@@ -78,6 +82,7 @@ impl Flow {
             request: Load { usage, requests: 1.0, pieces: 1.0 },
             recent: Load::default(),
             spare: 0.0,
+            pressure: 0.0,
             idle: true,
             progress: false,
             gauge: Gauge::default(),
@@ -143,13 +148,16 @@ impl Flow {
         self.owed = self.owed.scaled(1.0 - paid);
 
         let throttled = if self.throttled() {
+            self.pressure = 0.0;
             self.spare = (self.spare + FULL * elapsed - (paid_time - stretch).max(0.0)).max(0.0);
             self.spare <= PATIENCE + 1.5 * request_time && cap != Cap::default()
         } else {
             self.spare = 0.0;
             // A load that woke late in the sample has had only one slice to fill.
             let span = if self.idle { SLICE } else { elapsed.max(SLICE) };
-            owed_time > 0.0 && owed_time + request_time.min(SLICE / 2.0) >= FULL * span
+            // A slow device spreads each slice over several short samples, so that none of them looks full.
+            self.pressure = (self.pressure + paid_time.min(elapsed) - FULL * elapsed).max(0.0);
+            owed_time > 0.0 && (owed_time + request_time.min(SLICE / 2.0) >= FULL * span || self.pressure >= PRESSED)
         };
         self.idle = traffic.requests == 0;
         self.gauge.record(elapsed, billed, throttled);
