@@ -117,11 +117,11 @@ fn large_requests_under_a_tiny_limit_flow_on_every_kernel() {
 #[test]
 fn late_writes_on_linux_6_1_neither_lift_the_limit_nor_stall_the_load() {
     // The agent leaves 10 ms to spare, so at 30 ms caps do wrap, and it has to recover.
-    for (seed, (delay, most)) in (1..=10).flat_map(|seed| [(seed, (0.01, 1.4)), (seed, (0.03, 2.0))]) {
+    for seed in 1..=10 {
         let tenant = "{spec: {limits: {iops: 8000}}, load: [{hot: 2, moveEvery: 1.3, background: 0.2}]}";
-        let all = deliveries(&format!("{{seed: {seed}, kernel: V2Old, writeDelay: {delay}, tenants: [{tenant}]}}"));
+        let all = deliveries(&format!("{{seed: {seed}, kernel: V2Old, writeDelay: 0.03, tenants: [{tenant}]}}"));
         assert_near(all[0].mean(3.0..30.0), 1.0, 0.03);
-        assert!(all[0].excess(3.0..30.0, 1.0) < most, "seed {seed}: {}", all[0].excess(3.0..30.0, 1.0));
+        assert!(all[0].excess(3.0..30.0, 1.0) < 1.4, "seed {seed}: {}", all[0].excess(3.0..30.0, 1.0));
         assert!(all[0].longest_stall < 1.0, "seed {seed}: {}", all[0].longest_stall);
     }
 }
@@ -134,6 +134,16 @@ fn a_host_that_is_not_heard_does_not_spend_the_burst_a_second_time() {
           faults: [{{kind: Mute, nodes: [0], from: 5}}]}}"
     ));
     assert!(all[0].excess(7.0..30.0, 1.0) < 3.4, "{}", all[0].excess(7.0..30.0, 1.0));
+}
+
+#[test]
+fn a_device_that_is_little_faster_than_the_limit_is_held_to_it() {
+    for seed in 1..=5 {
+        let tenant = "{spec: {limits: {iops: 32000}}, load: [{hot: 1, moveEvery: 7}]}";
+        let all = deliveries(&format!("{{seed: {seed}, nodes: 2, deviceIops: 50000, tenants: [{tenant}]}}"));
+        assert_near(all[0].mean(5.0..30.0), 1.0, 0.02);
+        assert!(all[0].excess(0.0..30.0, 1.0) < 1.2, "seed {seed}: {}", all[0].excess(0.0..30.0, 1.0));
+    }
 }
 
 #[test]

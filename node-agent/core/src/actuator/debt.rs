@@ -30,6 +30,8 @@ pub(super) struct Sample {
     pub drained: bool,
     /// A request passed after the write's own slice, which clears the carry-over.
     pub renewed: bool,
+    /// The flow has paused, and gone on after the write's own slice.
+    pub resumed: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,7 +53,7 @@ pub(super) struct Debt {
 
 impl Debt {
     pub fn observe(&mut self, rate: f64, sample: Sample) {
-        let Sample { began, elapsed, used, doubtful, large_request, tight, drained, renewed } = sample;
+        let Sample { began, elapsed, used, doubtful, large_request, tight, drained, renewed, resumed } = sample;
         let slice = SLICE * rate;
         if drained && used > 0.0 && began < SLICE && self.leftover > slice {
             (self.wrapped, self.worst) = (true, self.worst.max(self.leftover));
@@ -72,7 +74,12 @@ impl Debt {
         self.most = (self.most + net).max(used).min(slice_left * rate);
 
         let fresh = began < 2.0 * SLICE;
-        let binds = renewed && !self.wrapped && net - doubtful.min(used) <= PROOF * rate;
+        let within_cap = net - doubtful.min(used) <= PROOF * rate;
+        if resumed && within_cap && self.wrapped {
+            // With such a debt it would still wait. So it had credit, from a time when the other cap held it.
+            (self.wrapped, self.least) = (false, -used);
+        }
+        let binds = renewed && within_cap && !self.wrapped;
         self.worst = if binds { self.most } else { (self.worst + net).max(self.most) };
         // Only a request that waits saves up, and idleness looks the same.
         self.least = (self.least + net).max(self.least.min(-large_request.max(3.0 * slice)));

@@ -8,7 +8,8 @@
 //!
 //! 1. A cap falls only as far as its debt allows, and further as the slice runs out.
 //! 2. In case a write is late, the direction's other cap stays just over the old rate. That one cannot wrap.
-//! 3. A cap that has wrapped all the same is raised to cover its debt, and falls from there.
+//! 3. A cap that has wrapped all the same is raised to cover its debt, and falls from there. While the other cap
+//!    holds, that waits until a stall has proved the debt.
 //!
 //! A write that finds the queue empty carries nothing new over, but keeps what the last write left. Only a request in a
 //! later slice clears that, so a flow that has stopped keeps its other cap high enough to cover it.
@@ -99,6 +100,7 @@ impl Guard {
     pub fn observe(&mut self, elapsed: f64, traffic: Traffic, cap: Cap, setup: &Setup) {
         let (began, rates) = (self.since_write, rates(cap));
         self.since_write += elapsed;
+        let resumed = traffic.requests > 0 && self.since_request > 0.0 && self.since_write >= SLICE;
         self.since_request = if traffic.requests > 0 { 0.0 } else { self.since_request + elapsed };
         self.waited = self.waited.map(|waited| waited + elapsed);
         let used = [traffic.pieces.max(traffic.requests) as f64, traffic.bytes as f64];
@@ -110,7 +112,7 @@ impl Guard {
             let doubtful = if setup.caps_wrap && !setup.counts_queued { request[index] } else { f64::INFINITY };
             let (used, large_request, tight) = (used[index], LARGE_REQUEST[index], index == tight);
             let drained = self.drained && setup.caps_wrap;
-            let sample = Sample { began, elapsed, used, doubtful, large_request, tight, drained, renewed };
+            let sample = Sample { began, elapsed, used, doubtful, large_request, tight, drained, renewed, resumed };
             debt.observe(rates[index], sample);
         }
         if traffic.requests > 0 {
@@ -123,6 +125,15 @@ impl Guard {
 
     pub fn is_wrapped(&self) -> bool {
         self.debts.iter().any(Debt::is_wrapped)
+    }
+
+    /// Whether one cap seems to have wrapped and the other holds the flow. The next slice shows if that is so, unless
+    /// a write restarts this one.
+    pub fn is_in_doubt(&self, cap: Cap) -> bool {
+        let rates = rates(cap);
+        let holds = |index: usize| rates[index].is_finite() && !self.debts[index].is_wrapped();
+        let wait = PATIENCE + (self.request[1] / rates[1]).min(LONGEST_STALL * SLICE);
+        self.is_wrapped() && (holds(0) || holds(1)) && self.since_write < wait
     }
 
     /// What may be written on the way from `present` to `next`, and whether the tighter cap has arrived.

@@ -146,6 +146,10 @@ impl Actuator {
     /// As much of the way to `next` as is safe now. The rest is put off.
     fn shield(&mut self, next: Caps) -> Caps {
         let Some(present) = self.caps else { return next };
+        if self.guards[0].is_in_doubt(present.read) || self.guards[1].is_in_doubt(present.write) {
+            self.rewriter.defer();
+            return present;
+        }
         let (read, read_arrived) = self.guards[0].shield(present.read, next.read, self.flows[0].standing(&self.setup));
         let (write, write_arrived) =
             self.guards[1].shield(present.write, next.write, self.flows[1].standing(&self.setup));
