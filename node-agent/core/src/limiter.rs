@@ -3,7 +3,7 @@
 /// The most debt, in seconds of the share. It bounds the harm of one wild sample or one large flush.
 const MAX_DEBT: f64 = 2.0;
 /// The least credit that can be banked, in seconds. With none, noise could only ever lose budget.
-const MIN_BURST: f64 = 0.04;
+const MIN_BURST: f64 = 0.01;
 /// The kernel lets about this many seconds through before they are billed, and that is part of a tenant's burst.
 const ADVANCE: f64 = 0.15;
 /// Credit adds at most this many times the share. The actuator's error grows with the rate, so a larger burst
