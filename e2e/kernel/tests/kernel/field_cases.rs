@@ -75,9 +75,12 @@ fn case_06_a_buffered_writer_with_little_memory_survives_a_sudden_drop() -> Resu
     let volume = large_volume(&rig, 128)?;
     let folder = mount_ext4(&rig, &volume)?;
     // The device lives in memory, which is charged to whoever writes a block first. That must not be the writer.
-    let mut prefill = std::process::Command::new("dd");
+    let mut prefill = Command::new("dd");
     prefill.args(["if=/dev/zero", "bs=1M", "count=64", "oflag=direct"]).arg(format!("of={}/data", folder.display()));
     assert!(prefill.output()?.status.success());
+    // The file's writeback belongs to its first writer too, until the inode has left memory.
+    run(Command::new("umount").arg(&folder))?;
+    run(Command::new("mount").args(["-t", "ext4"]).arg(volume.disk.path()).arg(&folder))?;
     fs::write(volume.cgroup.path().join("memory.max"), "24M")?;
     let agents = rig.start_agents()?;
     let fill = format!("dd if=/dev/zero of={}/data bs=64k count=1024 conv=notrunc 2>/dev/null", folder.display());
