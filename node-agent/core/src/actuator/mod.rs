@@ -16,12 +16,16 @@ use guard::Guard;
 use rewrite::Rewriter;
 
 use crate::cost::{CostModel, Direction, Pricing, Quanta};
-use crate::divide::divide;
+use crate::divide::{Part, divide};
 use crate::outlet::{Allowance, Outlet, Usage};
 use crate::policy::{LANES, Rates};
 
 /// An idle direction keeps half of this part of the allowance, so that the mix can change.
 const IDLE_DIRECTIONS: f64 = 0.2;
+
+/// Each direction counts as having used this part of the allowance. Otherwise one stray read would take all that is
+/// spare from a large write, which shows in no counter while it waits.
+const ASSUMED_PEAK: f64 = 0.1;
 
 /// Where caps can only fall slowly, a burst runs at no more than this many times the steady rate.
 const GUARDED_BURST: f64 = 2.0;
@@ -194,6 +198,7 @@ impl Actuator {
         for lane in LANES {
             let total = rates.get(lane);
             let parts = self.flows.each_ref().map(|flow| flow.part(lane));
+            let parts = parts.map(|part| Part { peak: part.peak + ASSUMED_PEAK * total, ..part });
             for (direction, rate) in split.iter_mut().zip(divide(total, total * IDLE_DIRECTIONS, &parts)) {
                 *direction.get_mut(lane) = rate;
             }
