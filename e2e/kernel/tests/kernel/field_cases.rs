@@ -191,6 +191,27 @@ fn case_17_limits_go_with_their_policy_after_a_crash_too_and_others_limits_stay(
 }
 
 #[test]
+#[ignore = "needs the v2 guest"]
+fn case_17_a_limit_that_cannot_be_removed_at_first_goes_later() -> Result<()> {
+    let rig = acme(1)?;
+    let volume = rig.volume("acme", 0)?;
+    let tree = rig.folder().join("tree");
+    fs::create_dir(&tree)?;
+    run(Command::new("mount").args(["--bind", "/sys/fs/cgroup"]).arg(&tree))?;
+    let remount = |mode: &str| run(Command::new("mount").arg(format!("-oremount,bind,{mode}")).arg(&tree));
+    let agents = rig.start_agents_with(|_, agent| agent.flag("cgroup-root", &tree))?;
+    wait_until_limited(&volume.cgroup)?;
+
+    // This fails while the agent has a limit's file open.
+    wait_for("the tree to be read-only", || Ok(remount("ro").is_ok()))?;
+    rig.remove(&volume.name)?;
+    wait_for("the failure to be logged", || Ok(agents[0].log().contains("a limit could not be removed")))?;
+    assert_ne!(volume.cgroup.rules(), [""; 0]);
+    remount("rw")?;
+    wait_until_unlimited(&volume.cgroup)
+}
+
+#[test]
 fn case_18_a_starved_node_recovers_within_a_second_of_the_budgets_return() -> Result<()> {
     let rig = Rig::new(2)?;
     set_limit(&rig, "acme", 20.0)?;
