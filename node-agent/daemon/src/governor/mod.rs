@@ -4,6 +4,7 @@
 
 mod drain;
 mod events;
+mod freshener;
 mod gate;
 pub mod handle;
 mod kernel;
@@ -20,8 +21,10 @@ use std::time::Duration;
 
 use iorm_core::cost::CostModel;
 use iorm_core::{Hosts, Node, TenantId};
+use iorm_crds::Mode;
 use tracing::info;
 
+use self::freshener::Freshener;
 use self::gate::Gate;
 use self::handle::GateEnd;
 pub use self::handle::Handle;
@@ -53,6 +56,7 @@ pub struct Governor {
     node: Node,
     kernel: Kernel,
     journal: Journal,
+    freshener: Option<Freshener>,
     /// `None` until a source has spoken. Until then, limits that an earlier agent left stay as they are.
     assignment: Option<Arc<Assignment>>,
     tenants: BTreeMap<TenantId, Tenant>,
@@ -68,6 +72,7 @@ impl Governor {
         Self {
             settings,
             node,
+            freshener: kernel.hierarchy.as_ref().ok().and_then(Freshener::start),
             kernel,
             journal,
             assignment: None,
@@ -121,6 +126,11 @@ impl Governor {
             if !self.tenants.get(id).is_some_and(|tenant| tenant.admits_gates) {
                 gates.iter_mut().for_each(|gate| gate.dismiss(now));
             }
+        }
+        if let Some(freshener) = &self.freshener {
+            let enforced = assignment.tenants.iter().filter(|(_, tenant)| tenant.policy.mode == Mode::Enforce);
+            let tenants = enforced.filter_map(|(name, _)| self.tenants.get(&TenantId::of(name)));
+            freshener.follow(tenants.flat_map(|tenant| tenant.sites.keys()).map(|key| key.cgroup.clone()).collect());
         }
         self.assignment = Some(assignment);
         self.refresh(now);

@@ -91,8 +91,8 @@ pub struct Site {
     fault: Option<Unenforced>,
     drain: Drain,
     lifted: bool,
-    /// Dirty bytes that were billed when the limit was lifted, and have not been counted yet.
-    prepaid: u64,
+    /// Dirty bytes that were billed when the limit was lifted, and have not been counted yet. A pod's sites pool them.
+    pub prepaid: u64,
     /// Its cgroups must be looked at again.
     pub stale: bool,
 }
@@ -208,17 +208,20 @@ impl Site {
         let Some(top) = self.throttles.values_mut().next().filter(|_| self.spec.is_pod) else { return };
         let populated = top.cgroup.populated();
         let ending = populated == Some(false) || self.spec.killed;
-        let dirty_bytes = if ending && !self.lifted { top.cgroup.dirty_bytes().unwrap_or(0) } else { 0 };
+        let dirty_bytes = if ending && !self.lifted { top.cgroup.memory().map_or(0, |memory| memory.dirty) } else { 0 };
         self.drain.observe(Signs { populated, killed: self.spec.killed, dirty_bytes });
         let lifted = self.drain.is_lifted();
         if lifted && !self.lifted {
             // The cgroup, and its counters with it, may be gone before the flush is over. So that is billed now.
+            // The kernel does not say which disk a dirty page is for, so each of the pod's takes an equal part.
+            self.prepaid = 0;
             if self.spec.class != VolumeClass::Mirror {
+                let disks = kernel.bound.iter().filter(|key| key.cgroup == self.key.cgroup).count();
+                self.prepaid = dirty_bytes / disks.max(1) as u64;
                 let block = tenant.model.baseline_block.get();
-                let quanta = tenant.model.estimate(Direction::Write, dirty_bytes.div_ceil(block), dirty_bytes);
-                top.outlet.bill_once(Usage::of(&tenant.model, tenant.pricing, quanta, dirty_bytes));
+                let quanta = tenant.model.estimate(Direction::Write, self.prepaid.div_ceil(block), self.prepaid);
+                top.outlet.bill_once(Usage::of(&tenant.model, tenant.pricing, quanta, self.prepaid));
             }
-            self.prepaid = dirty_bytes;
             self.throttles.values_mut().for_each(|throttle| throttle.lift(kernel));
             info!(cgroup = ?self.key.cgroup, dirty_bytes, "the pod has ended; its last writes drain with no limit");
         }
@@ -234,9 +237,12 @@ impl Site {
                 count(traffic, mirrored);
                 if self.lifted && traffic.bytes > 0 {
                     self.drain.spend(traffic.bytes);
+                    if mirrored {
+                        continue;
+                    }
                     let covered = self.prepaid.min(traffic.bytes);
                     self.prepaid -= covered;
-                    let unpaid = if mirrored { 0.0 } else { 1.0 - covered as f64 / traffic.bytes as f64 };
+                    let unpaid = 1.0 - covered as f64 / traffic.bytes as f64;
                     throttle
                         .outlet
                         .bill_once(Usage::of(&tenant.model, tenant.pricing, traffic.quanta, traffic.bytes) * unpaid);

@@ -1,6 +1,7 @@
 //! One tenant's sites on this node, and its turn in the control loop.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::time::Duration;
 
 use iorm_core::actuator::{Setup, Traffic};
@@ -90,7 +91,7 @@ impl Tenant {
                 self.totals.bytes += traffic.bytes;
             }
         };
-        self.sites.values_mut().for_each(|site| site.sample(now, setup, kernel, &mut count));
+        sample(&mut self.sites, now, setup, kernel, &mut count);
         gates.iter_mut().for_each(|gate| gate.sample(now, setup, &mut count));
 
         let throttles = self.sites.values_mut().flat_map(|site| site.throttles.values_mut());
@@ -110,5 +111,68 @@ impl Tenant {
         if self.sites.values().flat_map(|site| site.throttles.values()).any(Throttle::is_deferring) {
             node.revisit(now, id);
         }
+    }
+}
+
+/// Samples every site. What a pod has paid in advance covers its flush on whichever disk that comes.
+fn sample(
+    sites: &mut BTreeMap<SiteKey, Site>,
+    now: Duration,
+    setup: Setup,
+    kernel: &mut Kernel,
+    mut count: impl FnMut(Traffic, bool),
+) {
+    let mut sites: Vec<_> = sites.iter_mut().collect();
+    for pod in sites.chunk_by_mut(|(one, _), (other, _)| one.cgroup == other.cgroup) {
+        let mut prepaid = pod.iter_mut().map(|(_, site)| take(&mut site.prepaid)).fold(0, u64::saturating_add);
+        for (_, site) in &mut *pod {
+            site.prepaid = prepaid;
+            site.sample(now, setup, kernel, &mut count);
+            prepaid = take(&mut site.prepaid);
+        }
+        pod[0].1.prepaid = prepaid;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use iorm_core::cost::CostModel;
+    use iorm_crds::VolumeClass;
+    use iorm_linux::cgroup::Hierarchy;
+
+    use super::*;
+
+    #[test]
+    fn case_5_a_pod_with_two_disks_pays_for_its_dirty_data_once() {
+        const DIRTY: u64 = 8 << 20;
+        let root = tempfile::tempdir().unwrap();
+        let write = |name: &str, text: &str| fs::write(root.path().join(name), text).unwrap();
+        fs::create_dir(root.path().join("pod")).unwrap();
+        write("cgroup.controllers", "io\n");
+        write("pod/io.max", "");
+        write("pod/io.stat", "");
+        write("pod/cgroup.events", "populated 0\n");
+        write("pod/memory.stat", &format!("anon 0\nfile_dirty {DIRTY}\nfile_writeback 0\n"));
+
+        let model = CostModel::default();
+        let policy = serde_json::from_str(r#"{"limits": {"iops": 100}}"#).unwrap();
+        let setup = iorm_policy::setup(model, &policy, Duration::from_millis(200));
+        let mut kernel = Kernel::new(Hierarchy::detect(root.path()), model, false);
+        kernel.bound =
+            ["7:0", "7:1"].map(|disk| SiteKey { cgroup: "/pod".into(), device: disk.parse().unwrap() }).into();
+        let spec = SiteSpec { class: VolumeClass::Bulk, volume: 1, is_pod: true, killed: false };
+        let mut tenant = Tenant::new("acme", setup);
+        tenant.update(setup, true, false, kernel.bound.iter().map(|key| (key.clone(), spec)).collect());
+        let prepaid = |tenant: &Tenant| tenant.sites.values().map(|site| site.prepaid).sum::<u64>();
+
+        tenant.refresh(Duration::ZERO, &mut kernel);
+        assert!(tenant.sites.values().all(Site::is_lifted));
+        assert_eq!(prepaid(&tenant), DIRTY);
+
+        write("pod/io.stat", &format!("7:1 rbytes=0 wbytes={} rios=0 wios=6 dbytes=0 dios=0\n", DIRTY / 4 * 3));
+        sample(&mut tenant.sites, Duration::from_millis(200), setup, &mut kernel, |_, _| ());
+        assert_eq!(prepaid(&tenant), DIRTY / 4);
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{Counters, Error, Limits, Version, parse};
+use super::{Counters, Error, Limits, Memory, Version, parse};
 use crate::DeviceNumber;
 
 const V1_LIMIT_FILES: [&str; 4] = [
@@ -114,10 +114,17 @@ impl Cgroup {
         parse::keyed(&self.read("cgroup.events").ok()?, "populated").map(|value| value > 0)
     }
 
-    /// The bytes of its page cache that wait to be written. Only v2 with the memory controller can tell.
-    pub fn dirty_bytes(&self) -> Option<u64> {
+    /// What it and its descendants hold. Only v2 with the memory controller can tell.
+    pub fn memory(&self) -> Option<Memory> {
         let text = self.read("memory.stat").ok()?;
-        parse::keyed(&text, "file_dirty")?.checked_add(parse::keyed(&text, "file_writeback")?)
+        let dirty = parse::keyed(&text, "file_dirty")?.checked_add(parse::keyed(&text, "file_writeback")?)?;
+        Some(Memory { anonymous: parse::keyed(&text, "anon")?, dirty })
+    }
+
+    /// The lowest `memory.max` of it and its children, if any has one.
+    pub fn lowest_memory_limit(&self) -> Option<u64> {
+        let folders = self.children().unwrap_or_default().into_iter().chain([".".to_owned()]);
+        folders.filter_map(|folder| self.read(&format!("{folder}/memory.max")).ok()?.trim().parse().ok()).min()
     }
 
     /// Whether the calling process is in this very cgroup. The kernel lists ids as the reader's namespace sees them.

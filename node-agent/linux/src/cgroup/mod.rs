@@ -26,6 +26,15 @@ pub struct Counters {
     pub discards: u64,
 }
 
+/// The bytes of a cgroup's memory that the kernel cannot simply drop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Memory {
+    /// Not backed by a file.
+    pub anonymous: u64,
+    /// Page cache that waits to be written, or is being written.
+    pub dirty: u64,
+}
+
 /// The kernel's four caps for one cgroup on one disk, each per second. An absent cap does not bind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
