@@ -153,19 +153,23 @@ pub fn rates(disks: &[&Disk], window: Duration) -> Result<Vec<f64>> {
     Meter::start(disks)?.window(window)
 }
 
-/// Waits for a window of 4 s or more in which every disk is busy and their total is within 10% of `limit`.
+/// Waits for two windows in a row, of 4 s or more, in which every disk is busy and their total is within 10% of `limit`.
 ///
-/// Earlier windows may miss, because pods take time to start and a busy machine starves them.
+/// Earlier windows may miss, because pods take time to start and a busy machine starves them. One window would not
+/// do: a rate that swings around the limit hits it now and then.
 pub fn expect_rate(what: &str, disks: &[&Disk], limit: u32) -> Result<()> {
     let limit = f64::from(limit);
     let mut meter = Meter::start(disks)?;
-    wait::within(Duration::from_secs(90), &format!("{what} gets {limit}"), || {
+    let mut good_window = || {
         let rates = meter.window(Duration::from_secs(4))?;
         let total: f64 = rates.iter().sum();
         println!("{what}: {total:.0} of {limit} {rates:.0?}");
         ensure!((total / limit - 1.0).abs() <= TOLERANCE, "the devices counted {rates:.0?}");
         ensure!(rates.iter().all(|rate| *rate >= limit * TOLERANCE), "one device is starved: {rates:.0?}");
         Ok(())
+    };
+    wait::within(Duration::from_secs(150), &format!("{what} gets {limit}"), || {
+        good_window().and_then(|()| good_window())
     })
 }
 

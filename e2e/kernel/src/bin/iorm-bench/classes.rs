@@ -5,7 +5,14 @@ use iorm_kernel_tests::sharing::{self, Scan, Share};
 
 use crate::Options;
 use crate::cluster::rig;
+use crate::median::median;
 use crate::report::{Report, note, percent};
+
+const ROUNDS: usize = 5;
+
+fn each(figures: impl Iterator<Item = f64>) -> String {
+    figures.map(|figure| format!("{figure:.2}")).collect::<Vec<_>>().join(" ")
+}
 
 fn check_shares(report: &mut Report, shares: &[Share], tolerance: f64) {
     for Share { name, measured, expected } in shares {
@@ -17,16 +24,24 @@ pub fn latency(options: &Options, report: &mut Report) -> Result<()> {
     let (limit, seconds) = (options.limit_or(8000), options.seconds_or(12));
     let rate = limit / 80.0;
     println!("\nlatency: {rate} writes and fsyncs a second at depth 1 beside a saturating scan, limit {limit}");
+    println!("  medians of {ROUNDS} rounds");
     let run = |rate, class, tenant, node| {
         sharing::commits(&rig(2, options)?, limit, rate, class, Scan { tenant, node }, seconds)
     };
-    let unrelated = run(rate, "Latency", "other", 0)?;
-    note("p99 beside an unrelated tenant's scan", &format!("{:.2} ms", unrelated.p99_millis));
-    for (node, place) in [(0, "on its node"), (1, "on another node")] {
-        let own = run(rate, "Latency", "acme", node)?;
-        let what = format!("p99 beside its own scan {place}, {:.2} ms", own.p99_millis);
-        report.check_at_most(&what, own.p99_millis / unrelated.p99_millis, 2.0, "x");
-        report.check_ratio("  the tenant's total", (own.writer + own.scan) / limit, 0.05);
+    // A p99 of some 1,200 commits is their dozen slowest, which one hiccup of the machine can decide.
+    let mut rounds = Vec::new();
+    for _ in 0..ROUNDS {
+        let unrelated = run(rate, "Latency", "other", 0)?;
+        rounds.push((unrelated, [run(rate, "Latency", "acme", 0)?, run(rate, "Latency", "acme", 1)?]));
+    }
+    note("p99 beside an unrelated tenant's scan, ms", &each(rounds.iter().map(|round| round.0.p99_millis)));
+    for (node, place) in ["on its node", "on another node"].into_iter().enumerate() {
+        let ratios = || rounds.iter().map(|(unrelated, own)| own[node].p99_millis / unrelated.p99_millis);
+        report.check_at_most(&format!("over that, beside its own scan {place}"), median(ratios()), 2.0, "x");
+        note("  in each round", &each(ratios()));
+        let totals = rounds.iter().map(|(_, own)| (own[node].writer + own[node].scan) / limit);
+        let worst = totals.max_by(|a, b| (a - 1.0).abs().total_cmp(&(b - 1.0).abs())).unwrap_or(f64::NAN);
+        report.check_ratio("  the tenant's total, in the worst round", worst, 0.05);
     }
     let greedy = run(limit, "Latency", "acme", 0)?;
     report.check(
