@@ -55,7 +55,9 @@ impl Debt {
     pub fn observe(&mut self, rate: f64, sample: Sample) {
         let Sample { began, elapsed, used, doubtful, large_request, tight, drained, renewed, resumed } = sample;
         let slice = SLICE * rate;
-        if drained && used > 0.0 && began < SLICE && self.leftover > slice {
+        // The flow may have woken within the write's own slice, however late the sample ends.
+        let woke_in_debt = drained && used > 0.0 && began < SLICE && self.leftover > slice;
+        if woke_in_debt {
             (self.wrapped, self.worst) = (true, self.worst.max(self.leftover));
         }
         if renewed {
@@ -75,7 +77,7 @@ impl Debt {
 
         let fresh = began < 2.0 * SLICE;
         let within_cap = net - doubtful.min(used) <= PROOF * rate;
-        if resumed && within_cap && self.wrapped {
+        if resumed && within_cap && self.wrapped && !woke_in_debt {
             // With such a debt it would still wait. So it had credit, from a time when the other cap held it.
             (self.wrapped, self.least) = (false, -used);
         }

@@ -304,6 +304,19 @@ mod tests {
     }
 
     #[test]
+    fn a_flow_that_wakes_to_its_leftover_keeps_its_other_cap_though_it_is_seen_late() {
+        let (high, low) = (cap(1300, 1000), cap(348, 267));
+        let mut guard = after_a_slice(high, 100, 0.02);
+        guard.written(high, high, BUSY);
+        observe(&mut guard, 0.075, 16, high);
+        observe(&mut guard, 5.0, 0, high);
+        guard.written(high, low, Standing { may_wait: false, ..BUSY });
+        observe(&mut guard, 0.116, 34, low);
+        let (step, _) = guard.shield(low, Cap { iops: None, bytes: Some(334 << 10) }, BUSY);
+        assert!(guard.is_wrapped() && step.iops.is_some(), "{step:?}");
+    }
+
+    #[test]
     fn a_large_request_that_has_waited_is_no_wrap() {
         let slow = Cap { iops: Some(100), bytes: Some(800 << 10) };
         let mut guard = Guard::default();
