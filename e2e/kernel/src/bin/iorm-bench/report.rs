@@ -15,6 +15,14 @@ pub struct Report {
     met: u32,
     missed: u32,
     baseline: bool,
+    ticks_at_start: (f64, f64),
+}
+
+/// The processors' time so far: what a hypervisor has withheld, and all of it.
+fn ticks() -> (f64, f64) {
+    let text = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+    let columns: Vec<f64> = text.split_whitespace().skip(1).take(8).filter_map(|ticks| ticks.parse().ok()).collect();
+    (columns.get(7).copied().unwrap_or(0.0), columns.iter().sum())
 }
 
 impl Report {
@@ -28,7 +36,7 @@ impl Report {
             std::thread::available_parallelism().map_or(1, usize::from),
             read("/proc/loadavg").split(' ').next().unwrap_or_default(),
         );
-        Self::default()
+        Self { ticks_at_start: ticks(), ..Self::default() }
     }
 
     /// Sets whether targets apply to the figures that follow. They do at first.
@@ -59,7 +67,9 @@ impl Report {
 
     /// Prints the count, and turns it into an exit code.
     pub fn finish(self) -> ExitCode {
-        println!("\n{} met, {} missed", self.met, self.missed);
+        let ((stolen, all), (stolen_before, all_before)) = (ticks(), self.ticks_at_start);
+        let steal = percent((stolen - stolen_before) / (all - all_before).max(1.0));
+        println!("\n{} met, {} missed; a hypervisor withheld {steal} of the processors' time", self.met, self.missed);
         ExitCode::from(u8::from(self.missed > 0))
     }
 }
