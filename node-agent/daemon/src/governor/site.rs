@@ -228,8 +228,16 @@ impl Site {
         self.lifted = lifted;
     }
 
-    /// Reads the counters, bills the outlets, and passes each sample to `count`.
-    pub fn sample(&mut self, now: Duration, tenant: Setup, kernel: &mut Kernel, mut count: impl FnMut(Traffic, bool)) {
+    /// Reads the counters, bills the outlets, and passes each sample to `count`. A flush draws on the pod's
+    /// `prepaid` bytes first.
+    pub fn sample(
+        &mut self,
+        now: Duration,
+        tenant: Setup,
+        prepaid: &mut u64,
+        kernel: &mut Kernel,
+        mut count: impl FnMut(Traffic, bool),
+    ) {
         let mirror = self.spec.class == VolumeClass::Mirror;
         for throttle in self.throttles.values_mut() {
             let traffic = throttle.sample(now, self.lifted, kernel);
@@ -240,8 +248,8 @@ impl Site {
                     if mirrored {
                         continue;
                     }
-                    let covered = self.prepaid.min(traffic.bytes);
-                    self.prepaid -= covered;
+                    let covered = traffic.bytes.min(*prepaid);
+                    *prepaid -= covered;
                     let unpaid = 1.0 - covered as f64 / traffic.bytes as f64;
                     throttle
                         .outlet

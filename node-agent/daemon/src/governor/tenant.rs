@@ -125,11 +125,7 @@ fn sample(
     let mut sites: Vec<_> = sites.iter_mut().collect();
     for pod in sites.chunk_by_mut(|(one, _), (other, _)| one.cgroup == other.cgroup) {
         let mut prepaid = pod.iter_mut().map(|(_, site)| take(&mut site.prepaid)).fold(0, u64::saturating_add);
-        for (_, site) in &mut *pod {
-            site.prepaid = prepaid;
-            site.sample(now, setup, kernel, &mut count);
-            prepaid = take(&mut site.prepaid);
-        }
+        pod.iter_mut().for_each(|(_, site)| site.sample(now, setup, &mut prepaid, kernel, &mut count));
         pod[0].1.prepaid = prepaid;
     }
 }
