@@ -5,6 +5,8 @@ E2E=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 REPO=$(realpath "$E2E/../..")
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/iorm
 export PATH=$CACHE/bin:$PATH:/usr/sbin:/sbin
+# Kubernetes compiles sooner without debug data and inlining, and the tests need neither.
+export GOFLAGS="${GOFLAGS:-} '-gcflags=all=-l -dwarf=false'"
 export IORM_BIN_DIR=${IORM_BIN_DIR:-$REPO/target/release}
 
 say() { printf '%s\n' "$*" >&2; }
@@ -65,7 +67,7 @@ build_go() {
     need go
     local release
     release=$(go -C "$E2E/programs" list -m -f '{{.Version}}' k8s.io/kubernetes)
-    CGO_ENABLED=0 go -C "$E2E/programs" build -o "$CACHE/bin/" \
+    CGO_ENABLED=0 GOGC=400 go -C "$E2E/programs" build -o "$CACHE/bin/" \
         -ldflags "-s -w -X k8s.io/component-base/version.gitVersion=$release" "$@"
 }
 
