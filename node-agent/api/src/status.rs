@@ -34,6 +34,53 @@ pub struct AgentStatus {
     pub problems: Vec<String>,
     /// The tenants that this node hosts, by name.
     pub tenants: Vec<TenantStatus>,
+    /// The physical disks beneath the tenants' volumes, by name.
+    pub disks: Vec<DiskStatus>,
+}
+
+/// One physical disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct DiskStatus {
+    /// The kernel's name, such as `nvme0n1`.
+    pub name: String,
+    /// The part of its datasheet in use, by tenants and others; absent when it has no datasheet.
+    pub utilization: Option<f64>,
+    /// The load that belongs to no tenant.
+    pub unattributed: Rates,
+    /// The part of its datasheet that this load takes; absent when it has no datasheet.
+    pub unattributed_utilization: Option<f64>,
+    /// Why tenants are slowed on it: `DiskCapacity` or `LatencyTarget`. Absent while none is.
+    pub contended_by: Option<String>,
+    /// The tenants that have volumes on it, by name.
+    pub tenants: Vec<DiskTenantStatus>,
+}
+
+/// One tenant on one physical disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct DiskTenantStatus {
+    /// The StorageTenant's name.
+    pub name: String,
+    /// What it uses of this disk.
+    pub usage: Rates,
+    /// The part of the disk's datasheet that it uses; absent when the disk has no datasheet.
+    pub utilization: Option<f64>,
+    /// How its `latencyTarget` fares here; absent when it has none.
+    pub latency: Option<LatencyStatus>,
+}
+
+/// One tenant's `latencyTarget` on one physical disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct LatencyStatus {
+    /// The target.
+    pub target_seconds: f64,
+    /// The 99th percentile of its recent requests at the disk; absent while it is idle.
+    pub p99_seconds: Option<f64>,
+    /// `Idle`; `Met` with nobody slowed; `Protecting` while others are slowed for it; `Unreachable` when the disk,
+    /// or load that iorm cannot slow, breaks it; `OwnLoad` when the tenant's own load does; or `Unmeasured`.
+    pub state: String,
 }
 
 /// The values of [`Condition::type_`]. True is the healthy state of each.
@@ -48,6 +95,10 @@ pub mod condition {
     pub const EXACT_COST: &str = "ExactCost";
     /// The last write to the state folder succeeded.
     pub const STATE: &str = "StateSaved";
+    /// The kernel is not one that the first limit on a busy disk is known to crash.
+    pub const KERNEL: &str = "KernelSafe";
+    /// Every write of a limit has returned. One blocks while its disk's queue is frozen.
+    pub const DISKS: &str = "DisksResponsive";
 }
 
 /// One fact about the node's health.
@@ -143,8 +194,15 @@ pub struct VolumeStatus {
     pub usage: Rates,
     /// Whether its I/O waits now.
     pub throttled: bool,
-    /// What sets the share of a throttled volume: `TenantLimit`, `PerVolume` or `NodeCapacity`.
+    /// What sets the share of a throttled volume: `TenantLimit`, `PerVolume`, `NodeCapacity`, `DiskCapacity` or
+    /// `LatencyTarget`.
     pub throttled_by: Option<String>,
+    /// The physical disk on which it is slowed, for `DiskCapacity` and `LatencyTarget`.
+    pub throttled_on: Option<String>,
+    /// The physical disks beneath it, by name.
+    pub disks: Vec<String>,
+    /// Whether its throttled I/O is released evenly. Otherwise the kernel releases it one time slice at once.
+    pub paced: bool,
 }
 
 /// A pair of ceilings. An absent one does not bind.

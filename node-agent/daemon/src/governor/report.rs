@@ -54,6 +54,7 @@ impl Governor {
             gossip,
             problems: assignment.problems.clone(),
             tenants,
+            disks: Vec::new(),
         };
         let totals = self.tenants.values().map(|tenant| (tenant.name.clone(), tenant.totals)).collect();
         Snapshot { status, totals, gossip: self.node.statistics(), kernel: self.kernel.counts }
@@ -196,6 +197,7 @@ fn volume_status(tenant: &Tenant, volume: &VolumeAssignment, mode: Mode, v1: boo
         usage: rates(outlets().map(Outlet::rate).sum()),
         throttled: waiting.is_some(),
         throttled_by: throttled_by.map(str::to_owned),
+        ..VolumeStatus::default()
     }
 }
 
