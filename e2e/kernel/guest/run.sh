@@ -1,6 +1,7 @@
 #!/bin/bash
 # usage: run.sh PROGRAM [ARGUMENT...]
 # Runs a program as root in an emulated machine with cgroup v2 and no network, and exits with its status.
+# IORM_GUEST_KERNEL chooses Linux 6.1, the default, or 6.12.
 # The programs of $IORM_BIN_DIR that tests use come along. Files left in /out are copied to $IORM_GUEST_OUT.
 set -euo pipefail
 
