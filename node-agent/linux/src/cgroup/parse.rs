@@ -30,10 +30,17 @@ fn pairs(row: &str) -> impl Iterator<Item = (&str, &str)> {
     row.split_whitespace().filter_map(|pair| pair.split_once('='))
 }
 
+/// The device that a row of `io.stat` is about.
+///
+/// Linux 5.15 ends no line after an idle device, so `7:7 7:6 7:4 rios=1` is two empty rows and then the row of 7:4.
+fn last_device(row: &str) -> Option<DeviceNumber> {
+    row.split_whitespace().take_while(|word| !word.contains('=')).last()?.parse().ok()
+}
+
 /// Reads v2's `io.stat`.
 pub fn io_stat(text: &str, device: DeviceNumber) -> Result<Counters, BadValue> {
     let mut counters = Counters::default();
-    for (line, row) in rows(text, device) {
+    for (row, line) in text.lines().zip(1..).filter(|(row, _)| last_device(row) == Some(device)) {
         for (key, value) in pairs(row) {
             let field = match key {
                 "rios" => &mut counters.reads,
@@ -99,7 +106,7 @@ mod tests {
     const DISK: DeviceNumber = DeviceNumber { major: 7, minor: 1 };
 
     #[test]
-    fn case_10_odd_rows_are_passed_over() {
+    fn odd_rows_are_passed_over() {
         let text =
             "(unknown) rbytes=9 rios=9\n7:10 rios=5\n8:0\n7:1 rbytes=8192 wbytes=4096 rios=2 wios=1 cost.vrate=1.5\n";
         let expected = Counters { reads: 2, read_bytes: 8192, writes: 1, write_bytes: 4096, discards: 0 };
@@ -108,9 +115,17 @@ mod tests {
     }
 
     #[test]
-    fn case_10_a_bad_value_is_an_error_and_not_zero() {
+    fn a_bad_value_is_an_error_and_not_zero() {
         assert_eq!(io_stat("8:0 rios=1\n7:1 rios=-4\n", DISK), Err(BadValue { line: 2 }));
         assert_eq!(blkio_stat("7:1 Read\n", DISK), Err(BadValue { line: 1 }));
+    }
+
+    #[test]
+    fn idle_devices_without_a_line_end_do_not_take_the_next_row() {
+        let text = "7:7 7:6 7:4 rbytes=8192 wbytes=0 rios=1 wios=0\n7:3 7:2 ";
+        let of = |minor| io_stat(text, DeviceNumber { major: 7, minor }).unwrap();
+        assert_eq!(of(4), Counters { reads: 1, read_bytes: 8192, ..Counters::default() });
+        assert_eq!([7, 6, 3, 2].map(of), [Counters::default(); 4]);
     }
 
     #[test]
