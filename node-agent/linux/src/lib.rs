@@ -1,10 +1,12 @@
 //! Cgroups and block devices, as the agent needs them.
 
 pub mod cgroup;
+pub mod disk;
 pub mod mountinfo;
 mod number;
 pub mod pods;
 pub mod scratch;
 pub mod storage;
+mod sysfs;
 
 pub use number::{DeviceNumber, ParseDeviceNumberError};

@@ -2,17 +2,19 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
+
+use procfs_core::process::MountInfo;
 
 use crate::DeviceNumber;
 
 /// One line of the mount table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
-    id: u32,
-    parent: u32,
+    id: i32,
+    parent: i32,
     /// The filesystem's device. Its major is 0 when there is no single block device.
     pub device: DeviceNumber,
     /// The folder of the filesystem that is mounted: `/`, except for bind mounts and subvolumes.
@@ -21,10 +23,14 @@ pub struct Mount {
     pub point: PathBuf,
     /// The filesystem's type, such as `ext4` or `fuse.sshfs`.
     pub fs_type: String,
-    /// What was mounted, such as a device's path.
+    /// What was mounted, such as a device's path, or `none`.
     pub source: PathBuf,
     /// The `subvolid` option of btrfs.
     pub subvolume: Option<u64>,
+    /// Whether the filesystem is read-only, and not just this mount of it.
+    pub(crate) read_only: bool,
+    /// Whether it has ext4's option `data=journal`.
+    pub(crate) journals_data: bool,
 }
 
 /// The mounts of one namespace at one moment. No lookup touches a filesystem.
@@ -78,6 +84,11 @@ impl MountTable {
         self.containing(path).filter(|mount| mount.point == path)
     }
 
+    /// Every mount, hidden ones included, in no order.
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Mount> {
+        self.by_point.values().flatten()
+    }
+
     /// Every mount point, hidden ones included, in no order.
     pub fn points(&self) -> impl Iterator<Item = &Path> {
         self.by_point.keys().map(PathBuf::as_path)
@@ -85,21 +96,34 @@ impl MountTable {
 }
 
 fn parse_line(line: &[u8]) -> Option<Mount> {
-    let mut fields = line.split(|&byte| byte == b' ');
-    let mut text = || str::from_utf8(fields.next()?).ok();
-    let (id, parent, device) = (text()?.parse().ok()?, text()?.parse().ok()?, text()?.parse().ok()?);
-    let (root, point) = (unescape(fields.next()?), unescape(fields.next()?));
-    let mut fields = fields.skip_while(|&field| field != b"-").skip(1);
-    let fs_type = unescape(fields.next()?).to_string_lossy().into_owned();
-    let source = unescape(fields.next()?);
-    let subvolume = fields
-        .next()?
-        .split(|&byte| byte == b',')
-        .find_map(|option| str::from_utf8(option.strip_prefix(b"subvolid=")?).ok()?.parse().ok());
-    Some(Mount { id, parent, device, root, point, fs_type, source, subvolume })
+    let info = MountInfo::from_line(&as_text(line)).ok()?;
+    let option = |name| info.super_options.get(name).and_then(Option::as_deref);
+    Some(Mount {
+        id: info.mnt_id,
+        parent: info.pid,
+        device: info.majmin.parse().ok()?,
+        root: unescape(info.root.as_bytes()),
+        point: unescape(info.mount_point.as_os_str().as_bytes()),
+        fs_type: unescape(info.fs_type.as_bytes()).to_string_lossy().into_owned(),
+        source: unescape(info.mount_source.as_deref().unwrap_or("none").as_bytes()),
+        subvolume: option("subvolid").and_then(|id| id.parse().ok()),
+        read_only: info.super_options.contains_key("ro"),
+        journals_data: option("data") == Some("journal"),
+    })
+}
+
+/// procfs-core takes only UTF-8, and a path may be any bytes. So the others are escaped as the kernel escapes a space.
+fn as_text(line: &[u8]) -> String {
+    let mut text = String::with_capacity(line.len());
+    for chunk in line.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\{byte:03o}")));
+    }
+    text
 }
 
 /// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
+/// procfs-core leaves those as they are.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
@@ -159,6 +183,13 @@ nonsense
         let mount = table.at(Path::new("/mnt/my disk\\")).unwrap();
         assert_eq!((mount.root.to_str(), mount.subvolume), (Some("/sub"), Some(256)));
         assert_eq!(table.at(Path::new("/mnt/unnamed")).unwrap().fs_type, "tmpfs");
+    }
+
+    #[test]
+    fn keeps_a_path_that_is_not_utf8() {
+        let table = MountTable::parse(b"1 0 7:0 / /caf\xe9/caf\xc3\xa9 rw - ext4 /dev/loop0 rw");
+        let points: Vec<_> = table.points().map(|point| point.as_os_str().as_bytes()).collect();
+        assert_eq!(points, [b"/caf\xe9/caf\xc3\xa9"]);
     }
 
     #[test]

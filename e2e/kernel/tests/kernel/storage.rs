@@ -1,4 +1,4 @@
-//! The kinds of storage and of cgroup that other throttlers have got wrong. Each test is named after its case.
+//! The kinds of storage and of cgroup that other throttlers have got wrong.
 
 use std::fs::{self, File};
 use std::net::TcpListener;
@@ -63,7 +63,7 @@ fn expect_the_limit(loads: Vec<Load>, disks: &[&LoopDevice]) -> Result<()> {
 }
 
 #[test]
-fn case_04_a_folder_on_a_shared_filesystem_is_skipped_unless_asked_for() -> Result<()> {
+fn a_folder_on_a_shared_filesystem_is_skipped_unless_asked_for() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
     let folder = mounted(&rig, "ext4", &disk)?.join("one-of-many");
@@ -78,7 +78,7 @@ fn case_04_a_folder_on_a_shared_filesystem_is_skipped_unless_asked_for() -> Resu
 }
 
 #[test]
-fn case_08_two_partitions_of_one_disk_share_its_limit() -> Result<()> {
+fn two_partitions_of_one_disk_share_its_limit() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
     // Some kernels are built with no parser for partition tables.
@@ -95,7 +95,7 @@ fn case_08_two_partitions_of_one_disk_share_its_limit() -> Result<()> {
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn case_09_a_stack_is_limited_and_counted_at_its_top_only() -> Result<()> {
+fn a_stack_is_limited_and_counted_at_its_top_only() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
     let stack = "modprobe dm_crypt
@@ -116,7 +116,7 @@ fn case_09_a_stack_is_limited_and_counted_at_its_top_only() -> Result<()> {
 }
 
 #[test]
-fn case_11_btrfs_is_governed_on_one_device_and_tmpfs_never() -> Result<()> {
+fn btrfs_is_governed_on_one_device_and_tmpfs_never() -> Result<()> {
     let (rig, agent) = rig()?;
     let cgroup = rig.cgroup("db")?;
     let disks = [(); 3].map(|()| LoopDevice::create(FILESYSTEM_BYTES).unwrap());
@@ -141,7 +141,7 @@ fn case_11_btrfs_is_governed_on_one_device_and_tmpfs_never() -> Result<()> {
 /// Any program that looks at this mount hangs, so it is not for the host.
 #[test]
 #[ignore = "needs the v2 guest"]
-fn case_11_a_filesystem_whose_server_never_answers_does_not_hang_the_agent() -> Result<()> {
+fn a_filesystem_whose_server_never_answers_does_not_hang_the_agent() -> Result<()> {
     let (rig, agent) = rig()?;
     sh(&rig, "modprobe fuse; mkdir remote; ln -s remote/deep/down link", &[])?;
     let server = File::options().read(true).write(true).open("/dev/fuse")?;
@@ -153,7 +153,7 @@ fn case_11_a_filesystem_whose_server_never_answers_does_not_hang_the_agent() -> 
 }
 
 #[test]
-fn case_12_a_raw_device_and_a_filesystem_draw_on_one_budget() -> Result<()> {
+fn a_raw_device_and_a_filesystem_draw_on_one_budget() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (LoopDevice::create(FILESYSTEM_BYTES)?, rig.cgroup("files")?);
     let folder = mounted(&rig, "xfs", &disk)?;
@@ -167,7 +167,7 @@ fn case_12_a_raw_device_and_a_filesystem_draw_on_one_budget() -> Result<()> {
 
 /// The plan comes from the state folder, since this API server never answers.
 #[test]
-fn case_13_pods_are_found_in_every_layout_and_any_kubelet_folder() -> Result<()> {
+fn pods_are_found_in_every_layout_and_any_kubelet_folder() -> Result<()> {
     let rig = Rig::new(1)?;
     let disk = rig.disk()?;
     let pods = [
@@ -227,7 +227,7 @@ fn case_13_pods_are_found_in_every_layout_and_any_kubelet_folder() -> Result<()>
 }
 
 #[test]
-fn case_14_an_agent_without_the_cgroup_says_so_and_creates_nothing() -> Result<()> {
+fn an_agent_without_the_cgroup_says_so_and_creates_nothing() -> Result<()> {
     let rig = Rig::new(1)?;
     rig.tenant("acme", "limits: {iops: 200}")?;
     let volume = rig.volume("acme", 0)?;
@@ -249,7 +249,7 @@ fn case_14_an_agent_without_the_cgroup_says_so_and_creates_nothing() -> Result<(
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn case_14_a_cgroup_without_io_max_is_limited_once_it_has_one() -> Result<()> {
+fn a_cgroup_without_io_max_is_limited_once_it_has_one() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, parent) = (rig.disk()?, rig.cgroup("parent")?);
     let (cgroup, controllers) = (parent.child("db")?, parent.path().join("cgroup.subtree_control"));
@@ -262,7 +262,7 @@ fn case_14_a_cgroup_without_io_max_is_limited_once_it_has_one() -> Result<()> {
 }
 
 #[test]
-fn case_15_a_device_and_a_cgroup_may_come_late_and_a_name_may_move() -> Result<()> {
+fn a_device_and_a_cgroup_may_come_late_and_a_name_may_move() -> Result<()> {
     let (rig, agent) = rig()?;
     let (first, second, link) = (rig.disk()?, rig.disk()?, rig.folder().join("by-id"));
     rig.bind("db", 0, "acme", &rig.cgroup("db")?, &link, "Bulk")?;
@@ -277,7 +277,7 @@ fn case_15_a_device_and_a_cgroup_may_come_late_and_a_name_may_move() -> Result<(
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn case_15_a_reused_number_is_limited_only_for_its_own_volume() -> Result<()> {
+fn a_reused_number_is_limited_only_for_its_own_volume() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
     let attach = |name: &str| {

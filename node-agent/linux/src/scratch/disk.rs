@@ -12,6 +12,7 @@ use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 
 use super::{Error, failed_to};
 use crate::DeviceNumber;
+use crate::disk::{Activity, DiskStats};
 
 // From linux/loop.h.
 const LOOP_CONFIGURE: libc::Ioctl = 0x4C0A;
@@ -155,29 +156,9 @@ pub struct DiskCounters {
 impl DiskCounters {
     /// Reads the disk's `stat` file in sysfs.
     pub fn read(disk: DeviceNumber) -> Result<Self, Error> {
-        let path = format!("/sys/dev/block/{disk}/stat");
-        let parse = |text: String| Self::parse(&text).ok_or_else(|| io::ErrorKind::InvalidData.into());
-        fs::read_to_string(&path).and_then(parse).map_err(failed_to(format!("read {path}")))
-    }
-
-    fn parse(text: &str) -> Option<Self> {
-        let fields: Vec<u64> = text.split_whitespace().map_while(|field| field.parse().ok()).collect();
-        let &[reads, reads_merged, sectors_read, _, writes, writes_merged, sectors_written] = fields.first_chunk()?;
-        Some(Self {
-            requests: reads + reads_merged + writes + writes_merged,
-            bytes: (sectors_read + sectors_written) * 512,
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::DiskCounters;
-
-    #[test]
-    fn counts_merged_requests_and_both_directions() {
-        let counters = DiskCounters::parse("  10 1 176 5  20 2 352 9 0 14 14 3 0 9000 1\n");
-        assert_eq!(counters, Some(DiskCounters { requests: 33, bytes: 33 * 8192 }));
-        assert_eq!(DiskCounters::parse("1 2 3"), None);
+        let Activity { reads, writes, .. } = DiskStats::open(disk)
+            .and_then(|stats| stats.read())
+            .map_err(failed_to(format!("read /sys/dev/block/{disk}/stat")))?;
+        Ok(Self { requests: reads.submitted() + writes.submitted(), bytes: reads.bytes + writes.bytes })
     }
 }

@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use super::{StorageError, sysfs};
-use crate::DeviceNumber;
+use super::{StorageError, stack};
+
 use crate::mountinfo::Mount;
+use crate::{DeviceNumber, sysfs};
 
 pub(super) fn device(sys: &Path, mount: &Mount) -> Result<DeviceNumber, StorageError> {
     let filesystems = sysfs::entries(&sys.join("fs/btrfs"));
@@ -20,7 +21,7 @@ pub(super) fn device(sys: &Path, mount: &Mount) -> Result<DeviceNumber, StorageE
     match members(filesystem.ok_or_else(unknown)?).as_slice() {
         [] => Err(unknown()),
         [only] => sysfs::number_of(only).ok_or_else(unknown),
-        several => Err(sysfs::several_devices(several)),
+        several => Err(stack::several_devices(several)),
     }
 }
 

@@ -1,15 +1,18 @@
 //! From a path to the disk that can carry its limit.
 
 mod btrfs;
-mod sysfs;
+mod stack;
 #[cfg(test)]
 mod tests;
 mod walk;
+mod writeback;
 
+use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use self::walk::Found;
+pub use self::writeback::UnattributedWriteback;
 use crate::DeviceNumber;
 use crate::mountinfo::{Mount, MountTable};
 
@@ -66,13 +69,15 @@ pub struct Resolver {
     mounts: MountTable,
     sys: PathBuf,
     host_filesystems: Vec<DeviceNumber>,
+    writeback: HashMap<DeviceNumber, writeback::Support>,
 }
 
 impl Resolver {
     /// `sys` is where sysfs is mounted. The filesystems that hold `host_paths` always count as shared.
     pub fn new(mounts: MountTable, sys: &Path, host_paths: &[&Path]) -> Self {
         let host_filesystems = host_paths.iter().filter_map(|path| Some(mounts.containing(path)?.device)).collect();
-        Self { mounts, sys: sys.to_owned(), host_filesystems }
+        let writeback = mounts.all().map(|mount| (mount.device, writeback::Support::of(mount))).collect();
+        Self { mounts, sys: sys.to_owned(), host_filesystems, writeback }
     }
 
     /// The mount table in use.
@@ -99,19 +104,25 @@ impl Resolver {
         if storage.folder.is_some() {
             return Ok(storage);
         }
-        match sysfs::top_holder(&self.sys, storage.device)? {
+        match stack::top_holder(&self.sys, storage.device)? {
             top if top == storage.device => Ok(storage),
             top => self.raw(top),
         }
     }
 
+    /// Why buffered writes to this storage escape every cgroup's limit, even on cgroup v2, if they are known to.
+    pub fn unattributed_writeback(&self, storage: &Storage) -> Option<UnattributedWriteback> {
+        storage.folder.as_ref()?;
+        self.writeback.get(&storage.device)?.lack(&self.sys, storage.device)
+    }
+
     /// Whether the number of `disk` still means that disk.
     pub fn is_attached(&self, disk: &Disk) -> bool {
-        sysfs::whole_disk(&self.sys, disk.number).is_ok_and(|now| now == *disk)
+        stack::whole_disk(&self.sys, disk.number).is_ok_and(|now| now == *disk)
     }
 
     fn raw(&self, device: DeviceNumber) -> Result<Storage, StorageError> {
-        Ok(Storage { disk: sysfs::whole_disk(&self.sys, device)?, device, folder: None, shared: false })
+        Ok(Storage { disk: stack::whole_disk(&self.sys, device)?, device, folder: None, shared: false })
     }
 
     fn filesystem(&self, mount: &Mount, below: &Path) -> Result<Storage, StorageError> {
@@ -122,7 +133,7 @@ impl Resolver {
         };
         let folder: PathBuf = mount.root.components().chain(below.components()).collect();
         let shared = folder != Path::new("/") || self.host_filesystems.contains(&mount.device);
-        Ok(Storage { disk: sysfs::whole_disk(&self.sys, device)?, device, folder: Some(folder), shared })
+        Ok(Storage { disk: stack::whole_disk(&self.sys, device)?, device, folder: Some(folder), shared })
     }
 }
 

@@ -152,6 +152,24 @@ fn a_reused_number_is_another_disk() {
 }
 
 #[test]
+fn filesystems_whose_writeback_has_no_cgroup_are_known_from_the_mount_table() {
+    let lack = |fs_type: &str, options: &str| {
+        let mut machine = Machine::new();
+        machine.device("invented", "8:0");
+        // The options that follow these are passed over.
+        machine.mount("8:0", "/", "data", &format!("{fs_type} /dev/invented {options}"));
+        machine.resolver().unattributed_writeback(&machine.resolve("data").unwrap())
+    };
+    assert_eq!(lack("ext4", "rw,data=journal"), Some(UnattributedWriteback::JournalledData));
+    for fs_type in ["exfat", "vfat", "gfs2", "ocfs2", "ntfs3"] {
+        assert_eq!(lack(fs_type, "rw"), Some(UnattributedWriteback::Filesystem(fs_type.to_owned())));
+    }
+    for (fs_type, options) in [("ext4", "rw,data=ordered"), ("xfs", "rw"), ("f2fs", "rw"), ("exfat", "ro")] {
+        assert_eq!(lack(fs_type, options), None, "{fs_type} {options}");
+    }
+}
+
+#[test]
 fn wrong_paths_say_what_is_wrong() {
     let machine = Machine::new();
     fs::write(machine.path("file"), "").unwrap();

@@ -1,15 +1,12 @@
-//! What sysfs knows about block devices.
+//! From a device to its whole disk, and to the top of the devices that are built on it.
 
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 use super::{Disk, StorageError};
 use crate::DeviceNumber;
-
-/// Deeper than any real stack; it only ends a walk through devices that change meanwhile.
-const MAX_STACK: usize = 16;
+use crate::sysfs::{MAX_STACK, attribute, directory, entries, name_of, number_of};
 
 /// The disk that `device` is, or is a partition of.
 pub(super) fn whole_disk(sys: &Path, device: DeviceNumber) -> Result<Disk, StorageError> {
@@ -47,28 +44,4 @@ pub(super) fn top_holder(sys: &Path, mut device: DeviceNumber) -> Result<DeviceN
 
 pub(super) fn several_devices(devices: &[PathBuf]) -> StorageError {
     StorageError::SeveralDevices(devices.iter().map(|device| name_of(device)).collect())
-}
-
-/// The sorted entries of a directory; none if it is not there.
-pub(super) fn entries(directory: &Path) -> Vec<PathBuf> {
-    let mut entries: Vec<_> =
-        fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
-    entries.sort();
-    entries
-}
-
-pub(super) fn number_of(device: &Path) -> Option<DeviceNumber> {
-    attribute(device, "dev")
-}
-
-pub(super) fn attribute<T: FromStr>(device: &Path, name: &str) -> Option<T> {
-    fs::read_to_string(device.join(name)).ok()?.trim().parse().ok()
-}
-
-pub(super) fn name_of(device: &Path) -> String {
-    device.file_name().unwrap_or_default().to_string_lossy().into_owned()
-}
-
-fn directory(sys: &Path, device: DeviceNumber) -> PathBuf {
-    sys.join(format!("dev/block/{device}"))
 }
