@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
+//
+// The fields of the kernel's structures that the programs read. The loader finds each by name in the running kernel's
+// BTF and patches its offset in (CO-RE), so their order here means nothing. A load through a null pointer gives zero.
+
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+
+struct kernfs_node {
+    u64 id;
+};
+
+struct cgroup {
+    struct kernfs_node *kn;
+};
+
+struct cgroup_subsys_state {
+    struct cgroup *cgroup;
+};
+
+struct blkcg {
+    struct cgroup_subsys_state css;
+};
+
+// One cgroup on one disk.
+struct blkcg_gq {
+    struct blkcg *blkcg;
+    struct blkcg_gq *parent;
+};
+
+struct gendisk {
+    int major;
+    int first_minor;
+};
+
+struct block_device {
+    struct gendisk *bd_disk;
+};
+
+struct bvec_iter {
+    u32 bi_size;
+};
+
+struct bio {
+    struct block_device *bi_bdev;
+    u32 bi_opf;
+    struct bvec_iter bi_iter;
+    struct blkcg_gq *bi_blkg;
+};
+
+struct request {
+    struct bio *bio;
+    u32 __data_len;
+    u64 start_time_ns;
+    void *end_io;
+};
+
+struct task_struct {
+    u32 flags;
+};
+
+#pragma clang attribute pop
+
+enum { REQ_OP_MASK = 0xff, REQ_OP_DISCARD = 3, REQ_OP_WRITE_ZEROES = 9, REQ_META = 1 << 12 };
+enum { PF_WQ_WORKER = 0x20, PF_KTHREAD = 0x200000 };
+enum { BPF_MAP_TYPE_HASH = 1, BPF_MAP_TYPE_ARRAY = 2, BPF_F_MMAPABLE = 1 << 10 };
+
+static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
+static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
+static struct task_struct *(*const bpf_get_current_task_btf)(void) = (void *)158;
+
+#define SECTION(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+
+// A map is declared by a type, in which each number is the length of an array.
+#define MAP(name, kind, flags, key_type, value_type)                                                                   \
+    struct {                                                                                                           \
+        int (*type)[kind];                                                                                             \
+        int (*map_flags)[flags];                                                                                       \
+        int (*max_entries)[1];                                                                                         \
+        key_type *key;                                                                                                 \
+        value_type *value;                                                                                             \
+    } name SECTION(".maps")

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
+//
+// Two programs that only count: one prices each bio, and one times each request. The kernel lets only GPL-compatible
+// programs read its structures, which is why this folder has a second licence.
+
+#include "kernel.h"
+
+char licence[] SECTION("license") = "GPL";
+
+// See `Key` in src/table.rs.
+struct key {
+    u64 cgroup;
+    u64 disk;
+};
+
+// See src/cost.rs for these three.
+struct pricing {
+    u64 baseline_block;
+    u64 large_threshold;
+    u64 large_numerator;
+    u64 large_denominator;
+};
+
+struct tally {
+    u64 requests;
+    u64 bytes;
+    u64 small;
+    u64 large;
+};
+
+struct counts {
+    struct tally by_direction[2];
+};
+
+// See src/latency.rs, which gives the edges of the buckets.
+enum { FIRST_OCTAVE = 14, OCTAVES = 20, STEP_BITS = 3, BUCKETS = 1 + (OCTAVES << STEP_BITS) };
+
+struct histogram {
+    u64 buckets[BUCKETS];
+};
+
+// Each `keys` map gives an index into its `slots`. The loader sets their sizes.
+MAP(iorm_cost_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
+MAP(iorm_cost_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct counts);
+MAP(iorm_time_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
+MAP(iorm_time_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct histogram);
+MAP(iorm_pricing, BPF_MAP_TYPE_ARRAY, 0, u32, struct pricing);
+
+// No cgroup has the id HOUSEKEEPING.
+enum { MAX_CGROUP_DEPTH = 256, HOUSEKEEPING = 0 };
+
+INLINE u64 disk_of(struct bio *bio) {
+    struct gendisk *disk = bio->bi_bdev->bd_disk;
+    return (u64)disk->major << 32 | (u32)disk->first_minor;
+}
+
+// The index for the nearest watched ancestor of the bio's cgroup, on the bio's disk.
+INLINE u32 *nearest_watch(void *keys, struct bio *bio) {
+    struct key key = {.disk = disk_of(bio)};
+    // The bio's cgroup, not the current task's: throttled bios and writeback are issued by kernel threads.
+    struct blkcg_gq *blkg = bio->bi_blkg;
+#pragma nounroll
+    for (int depth = 0; blkg && depth < MAX_CGROUP_DEPTH; depth++) {
+        key.cgroup = blkg->blkcg->css.cgroup->kn->id;
+        u32 *index = bpf_map_lookup_elem(keys, &key);
+        if (index)
+            return index;
+        blkg = blkg->parent;
+    }
+    return 0;
+}
+
+// Whether a filesystem issues the bio for its own sake. Not all metadata has the flag: ext4's journal lacks it in Linux
+// 6.1. But journals have kernel threads of their own, whereas files' data is written back from a workqueue.
+INLINE int is_housekeeping(struct bio *bio) {
+    return bio->bi_opf & REQ_META || (bio->bi_opf & REQ_OP_MASK) == REQ_OP_WRITE_ZEROES ||
+           (bpf_get_current_task_btf()->flags & (PF_KTHREAD | PF_WQ_WORKER)) == PF_KTHREAD;
+}
+
+// The tracepoint fires once a bio, after the throttle and before any split.
+SECTION("tp_btf/block_bio_queue") int iorm_count(u64 *arguments) {
+    struct bio *bio = (struct bio *)arguments[0];
+    u32 *index = nearest_watch(&iorm_cost_keys, bio);
+    if (!index && is_housekeeping(bio))
+        index = bpf_map_lookup_elem(&iorm_cost_keys, &(struct key){.cgroup = HOUSEKEEPING, .disk = disk_of(bio)});
+    if (!index)
+        return 0;
+    u32 first = 0;
+    struct counts *counts = bpf_map_lookup_elem(&iorm_cost_slots, index);
+    struct pricing *price = bpf_map_lookup_elem(&iorm_pricing, &first);
+    if (!counts || !price)
+        return 0;
+
+    // Odd operations, discards among them, go to the device.
+    u32 operation = bio->bi_opf & REQ_OP_MASK;
+    struct tally *tally = &counts->by_direction[operation & 1];
+    __sync_fetch_and_add(&tally->requests, 1);
+    if (operation == REQ_OP_DISCARD) {
+        __sync_fetch_and_add(&tally->small, 1);
+        return 0;
+    }
+
+    u64 size = bio->bi_iter.bi_size;
+    __sync_fetch_and_add(&tally->bytes, size);
+    if (size < price->large_threshold) {
+        u64 quanta = size / price->baseline_block;
+        __sync_fetch_and_add(&tally->small, quanta ? quanta : 1);
+    } else if (size) {
+        // Both factors are under 2^32, and neither is zero.
+        u64 scaled = size * price->large_numerator;
+        __sync_fetch_and_add(&tally->large, (scaled - 1) / price->large_denominator + 1);
+    }
+    return 0;
+}
+
+INLINE u64 bucket_of(u64 nanoseconds) {
+    if (nanoseconds < 1ULL << FIRST_OCTAVE)
+        return 0;
+    // Halve the value until only its top bit and the STEP_BITS after that are left.
+    u64 value = nanoseconds >> (FIRST_OCTAVE - STEP_BITS), octave = 0;
+#pragma unroll
+    for (u64 shift = 16; shift; shift /= 2) {
+        if (value >> shift >> STEP_BITS) {
+            value >>= shift;
+            octave += shift;
+        }
+    }
+    return 1 + (octave << STEP_BITS) + (value - (1 << STEP_BITS));
+}
+
+// The tracepoint fires for each part of a request that completes, while the request still holds its bios.
+SECTION("tp_btf/block_rq_complete") int iorm_time(u64 *arguments) {
+    struct request *request = (struct request *)arguments[0];
+    u32 completed_bytes = arguments[2];
+    struct bio *bio = request->bio;
+    u64 start = request->start_time_ns;
+    // A write with a flush completes twice. The first time, when only its data is written, it has an end_io.
+    if (!bio || !start || completed_bytes < request->__data_len || request->end_io)
+        return 0;
+    if ((bio->bi_opf & REQ_OP_MASK) == REQ_OP_DISCARD)
+        return 0;
+
+    u32 *index = nearest_watch(&iorm_time_keys, bio);
+    struct histogram *histogram = index ? bpf_map_lookup_elem(&iorm_time_slots, index) : 0;
+    if (!histogram)
+        return 0;
+    // This clock can be a little behind the one that the kernel read for the start.
+    u64 now = bpf_ktime_get_ns();
+    u64 bucket = bucket_of(now > start ? now - start : 0);
+    // The verifier must see the bound on the very register that is the index.
+    asm volatile("" : "+r"(bucket));
+    if (bucket >= BUCKETS)
+        bucket = BUCKETS - 1;
+    __sync_fetch_and_add(&histogram->buckets[bucket], 1);
+    return 0;
+}
