@@ -1,4 +1,4 @@
-//! A gate's way in: a tab if it can, the books if it must, and a queue if they say so.
+//! Admits a request from its token bucket if it can, and otherwise asks the scheduler, which may queue it.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::Request;
-use crate::books::{Books, Ticket, Usage};
-use crate::tabs::Tabs;
+use crate::buckets::Buckets;
+use crate::scheduler::{Scheduler, Ticket, Usage};
 use crate::terms::Terms;
 
 /// A shorter sleep would spin until the timer's next millisecond, and a longer one could overflow.
@@ -15,8 +15,8 @@ const SLEEP_SECONDS: (f64, f64) = (1e-4, 1.0);
 
 #[derive(Debug)]
 pub struct Admission {
-    tabs: Tabs,
-    books: Mutex<Books>,
+    buckets: Buckets,
+    scheduler: Mutex<Scheduler>,
     /// Tells the pacer that its next deadline may have moved.
     reschedule: Notify,
     /// Signalled when a request waits, and the last report said that none did.
@@ -25,17 +25,22 @@ pub struct Admission {
 
 impl Admission {
     pub fn new() -> Self {
-        let tabs = Tabs::default();
-        Self { books: Mutex::new(Books::new(&tabs)), tabs, reschedule: Notify::new(), began_to_wait: Notify::new() }
+        let buckets = Buckets::default();
+        Self {
+            scheduler: Mutex::new(Scheduler::new(&buckets)),
+            buckets,
+            reschedule: Notify::new(),
+            began_to_wait: Notify::new(),
+        }
     }
 
-    /// Admits the request if its tab covers it.
+    /// Admits the request if its bucket covers it.
     #[inline]
     pub fn pass(&self, request: Request) -> bool {
-        self.tabs.draw(request).is_some()
+        self.buckets.try_take(request).is_some()
     }
 
-    /// Admits a request that its tab did not cover, at once if there is other credit.
+    /// Admits a request that its bucket did not cover, at once if there is other credit.
     pub async fn wait(&self, request: Request) {
         if let Some((mut turn, go)) = self.pass_or_queue(request) {
             // The sender leaves the queue only to be used, or with `turn`.
@@ -46,24 +51,24 @@ impl Admission {
 
     #[cold]
     fn pass_or_queue(&self, request: Request) -> Option<(Turn<'_>, oneshot::Receiver<()>)> {
-        let mut books = self.books.lock();
-        if books.pass(&self.tabs, request) {
+        let mut scheduler = self.scheduler.lock();
+        if scheduler.pass(&self.buckets, request) {
             return None;
         }
-        if !books.has_waiters_in(request.lane()) {
+        if !scheduler.has_waiters_in(request.priority()) {
             self.reschedule.notify_one();
         }
-        if !books.is_known_to_wait() {
+        if !scheduler.is_known_to_wait() {
             self.began_to_wait.notify_one();
         }
         let (go, gone) = oneshot::channel();
-        Some((Turn { admission: self, ticket: books.queue(request, go), taken: false }, gone))
+        Some((Turn { admission: self, ticket: scheduler.queue(request, go), taken: false }, gone))
     }
 
     /// Lets waiters through as credit is earned, for ever.
     pub async fn pace(&self) {
         loop {
-            let seconds = self.books.lock().seconds_until_next_turn();
+            let seconds = self.scheduler.lock().seconds_until_next_turn();
             match seconds.map(|seconds| Duration::from_secs_f64(seconds.clamp(SLEEP_SECONDS.0, SLEEP_SECONDS.1))) {
                 Some(sleep) => drop(tokio::time::timeout(sleep, self.reschedule.notified()).await),
                 None => self.reschedule.notified().await,
@@ -72,30 +77,30 @@ impl Admission {
     }
 
     pub fn set_terms(&self, terms: Terms) {
-        self.books.lock().set_terms(&self.tabs, terms);
+        self.scheduler.lock().set_terms(&self.buckets, terms);
         self.reschedule.notify_one();
     }
 
     pub fn fall_back_to_steady(&self) {
-        let terms = self.books.lock().terms();
+        let terms = self.scheduler.lock().terms();
         self.set_terms(Terms { rates: terms.steady, ..terms });
     }
 
     /// Starts the usage from zero, for an agent that has seen none of it.
     pub fn reset_usage(&self) {
-        self.books.lock().reset_usage(&self.tabs);
+        self.scheduler.lock().reset_usage(&self.buckets);
     }
 
     pub fn report(&self) -> Usage {
-        self.books.lock().report(&self.tabs)
+        self.scheduler.lock().report(&self.buckets)
     }
 
     pub fn last_report(&self) -> Usage {
-        self.books.lock().last_report(&self.tabs)
+        self.scheduler.lock().last_report(&self.buckets)
     }
 }
 
-/// A place in a queue. Dropping it settles the request, whether it went ahead or was cancelled.
+/// A place in a queue. Dropping it counts the request if it went ahead, and cancels it otherwise.
 struct Turn<'a> {
     admission: &'a Admission,
     ticket: Ticket,
@@ -104,11 +109,11 @@ struct Turn<'a> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let mut books = self.admission.books.lock();
+        let mut scheduler = self.admission.scheduler.lock();
         if self.taken {
-            books.take(&self.ticket);
+            scheduler.take(&self.ticket);
         } else {
-            books.cancel(&self.ticket);
+            scheduler.cancel(&self.ticket);
             self.admission.reschedule.notify_one();
         }
     }

@@ -1,8 +1,8 @@
 //! Per-request admission for storage servers.
 //!
 //! Where one process serves every tenant, cgroups cannot tell their I/O apart. Such a server calls [`Gate::admit`]
-//! before each request. The gate decides in process, at rates that the node's agent revises every quantum, so its
-//! traffic draws on the same cluster-wide budget as the tenant's volumes.
+//! before each request. The gate decides in process, at rates that the node's agent revises every control
+//! interval, so its traffic draws on the same cluster-wide budget as the tenant's volumes.
 //!
 //! ```no_run
 //! use iorm_gate::{Client, Request};
@@ -17,11 +17,11 @@
 //! ```
 
 mod admission;
-mod books;
+mod buckets;
 mod credit;
 mod link;
 mod request;
-mod tabs;
+mod scheduler;
 mod terms;
 
 use std::path::Path;

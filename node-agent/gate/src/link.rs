@@ -13,8 +13,8 @@ use tonic::{Status, Streaming};
 
 use crate::State;
 use crate::admission::Admission;
-use crate::books::{Tally, Usage};
 use crate::credit::Amount;
+use crate::scheduler::{Tally, Usage};
 use crate::terms::Terms;
 
 const BUSY_REPORTS: Duration = Duration::from_millis(50);

@@ -4,7 +4,7 @@ use std::fmt;
 
 use iorm_core::cost::Direction;
 
-use crate::credit::Lane;
+use crate::credit::Priority;
 
 const WRITE: u8 = 1;
 const LATENCY: u8 = 2;
@@ -55,8 +55,8 @@ impl Request {
     }
 
     #[inline]
-    pub(crate) fn lane(self) -> Lane {
-        if self.flags & LATENCY == 0 { Lane::Bulk } else { Lane::Latency }
+    pub(crate) fn priority(self) -> Priority {
+        if self.flags & LATENCY == 0 { Priority::Bulk } else { Priority::Latency }
     }
 
     #[inline]
@@ -68,6 +68,6 @@ impl Request {
 impl fmt::Debug for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mirror = if self.is_mirror() { ", mirror" } else { "" };
-        write!(f, "Request({:?} of {} bytes, {:?}{mirror})", self.direction(), self.bytes, self.lane())
+        write!(f, "Request({:?} of {} bytes, {:?}{mirror})", self.direction(), self.bytes, self.priority())
     }
 }

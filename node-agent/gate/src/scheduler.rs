@@ -1,7 +1,7 @@
-//! One tenant's credit, queues and usage.
+//! Decides, under a lock, on the requests that no token bucket covers. It holds one tenant's credit, queues and usage.
 //!
-//! Whatever adds credit also lets through the waiters that it pays for, and a lane's tabs are emptied when it goes
-//! into debt. So a lane with waiters has nothing to give, and a newcomer cannot overtake them.
+//! Whatever adds credit also lets through the waiters that it pays for, and the buckets of a priority are drained when
+//! it goes into debt. A priority with waiters therefore has no tokens, and a new request cannot overtake them.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -11,12 +11,12 @@ use iorm_core::cost::Quanta;
 use tokio::sync::oneshot;
 
 use crate::Request;
-use crate::credit::{Amount, Credit, LANES, Lane};
-use crate::tabs::{Stock, TABS, Tab, Tabs};
+use crate::buckets::{BUCKETS, Bucket, Buckets, Tokens};
+use crate::credit::{Amount, Credit, PRIORITIES, Priority};
 use crate::terms::Terms;
 
-/// The part of a lane's balance that goes on one tab. The other classes need some too.
-const TAB_PART: f64 = 1.0 / 3.0;
+/// The part of a priority's balance that goes into one bucket. The other classes need some too.
+const BUCKET_PART: f64 = 1.0 / 3.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
@@ -67,30 +67,30 @@ struct Waiter {
 }
 
 #[derive(Debug)]
-pub struct Books {
+pub struct Scheduler {
     terms: Terms,
     credit: Credit,
     earned_until: Instant,
-    /// What was last put on each tab.
-    stocked: [Stock; TABS],
-    /// For each lane, by ticket number.
+    /// What was last put into each bucket.
+    filled: [Tokens; BUCKETS],
+    /// For each priority, by ticket number.
     queues: [BTreeMap<u64, Waiter>; 2],
     tickets: u64,
     usage: Usage,
-    /// The latest request of each lane, which is the one that any debt is for.
+    /// The latest request of each priority, which is the one that any debt is for.
     latest: [Tally; 2],
     reported: Usage,
 }
 
-impl Books {
-    pub fn new(tabs: &Tabs) -> Self {
+impl Scheduler {
+    pub fn new(buckets: &Buckets) -> Self {
         let terms = Terms::ungoverned();
-        tabs.set_model(&terms.model);
+        buckets.set_model(&terms.model);
         Self {
             terms,
             credit: Credit::unlimited(),
             earned_until: Instant::now(),
-            stocked: Default::default(),
+            filled: Default::default(),
             queues: Default::default(),
             tickets: 0,
             usage: Usage::default(),
@@ -99,31 +99,33 @@ impl Books {
         }
     }
 
-    /// Admits the request unless its lane is in debt, and stocks its tab for those that follow.
-    pub fn pass(&mut self, tabs: &Tabs, request: Request) -> bool {
+    /// Admits the request unless its priority is in debt, and fills its bucket for those that follow.
+    pub fn pass(&mut self, buckets: &Buckets, request: Request) -> bool {
         let quanta = self.terms.model.quanta(request.direction(), request.bytes);
-        let tab = Tab::of(request, quanta);
-        self.settle(tabs, tab);
-        let mut stock = Stock::MOST;
-        if let Some(lane) = tab.lane() {
+        let bucket = Bucket::of(request, quanta);
+        self.drain(buckets, bucket);
+        let mut tokens = Tokens::MOST;
+        if let Some(priority) = bucket.priority() {
             self.advance();
-            if !self.credit.is_open(lane) {
+            if !self.credit.is_open(priority) {
                 return false;
             }
-            self.credit.pay(lane, self.cost(quanta, request.bytes));
-            self.latest[lane as usize] = Tally { quanta, bytes: request.bytes };
-            if !self.credit.is_open(lane) {
-                Tab::all().filter(|other| other.lane() == Some(lane)).for_each(|other| self.settle(tabs, other));
-                stock = Stock::default();
+            self.credit.pay(priority, self.cost(quanta, request.bytes));
+            self.latest[priority as usize] = Tally { quanta, bytes: request.bytes };
+            if !self.credit.is_open(priority) {
+                Bucket::all()
+                    .filter(|other| other.priority() == Some(priority))
+                    .for_each(|other| self.drain(buckets, other));
+                tokens = Tokens::default();
             } else {
-                let (balance, price) = (self.credit.balance(lane), self.terms.prices.of(tab.quanta(1)));
-                stock = Stock::within(balance.quanta * TAB_PART / price, balance.bytes * TAB_PART);
-                self.credit.set_aside(lane, self.value(tab, stock));
+                let (balance, price) = (self.credit.balance(priority), self.terms.prices.of(bucket.quanta(1)));
+                tokens = Tokens::within(balance.quanta * BUCKET_PART / price, balance.bytes * BUCKET_PART);
+                self.credit.set_aside(priority, self.value(bucket, tokens));
             }
         }
         self.usage.add(request.is_mirror(), quanta, request.bytes);
-        self.stocked[tab.index()] = stock;
-        tabs.replace(tab, stock);
+        self.filled[bucket.index()] = tokens;
+        buckets.replace(bucket, tokens);
         true
     }
 
@@ -132,7 +134,7 @@ impl Books {
         let quanta = self.terms.model.quanta(request.direction(), request.bytes);
         let cost = self.cost(quanta, request.bytes);
         self.tickets += 1;
-        self.queues[request.lane() as usize].insert(self.tickets, Waiter { cost, go });
+        self.queues[request.priority() as usize].insert(self.tickets, Waiter { cost, go });
         self.usage.throttled = true;
         Ticket { number: self.tickets, request, quanta, cost }
     }
@@ -140,13 +142,13 @@ impl Books {
     /// Counts a request that has waited and now goes ahead.
     pub fn take(&mut self, ticket: &Ticket) {
         self.usage.add(false, ticket.quanta, ticket.request.bytes);
-        self.latest[ticket.request.lane() as usize] = Tally { quanta: ticket.quanta, bytes: ticket.request.bytes };
+        self.latest[ticket.request.priority() as usize] = Tally { quanta: ticket.quanta, bytes: ticket.request.bytes };
     }
 
     /// Forgets a waiter, and gives its cost back if it has been paid.
     pub fn cancel(&mut self, ticket: &Ticket) {
-        if self.queues[ticket.request.lane() as usize].remove(&ticket.number).is_none() {
-            self.credit.refund(ticket.request.lane(), ticket.cost);
+        if self.queues[ticket.request.priority() as usize].remove(&ticket.number).is_none() {
+            self.credit.refund(ticket.request.priority(), ticket.cost);
             self.release();
         }
     }
@@ -154,12 +156,12 @@ impl Books {
     /// Lets through those whose time has come. `None` if nobody is left.
     pub fn seconds_until_next_turn(&mut self) -> Option<f64> {
         self.advance();
-        let waiting = LANES.into_iter().filter(|lane| self.has_waiters_in(*lane));
-        waiting.map(|lane| self.credit.seconds_until_open(lane)).reduce(f64::min)
+        let waiting = PRIORITIES.into_iter().filter(|priority| self.has_waiters_in(*priority));
+        waiting.map(|priority| self.credit.seconds_until_open(priority)).reduce(f64::min)
     }
 
-    pub fn has_waiters_in(&self, lane: Lane) -> bool {
-        !self.queues[lane as usize].is_empty()
+    pub fn has_waiters_in(&self, priority: Priority) -> bool {
+        !self.queues[priority as usize].is_empty()
     }
 
     /// Whether the agent has heard that requests wait, or is about to.
@@ -171,64 +173,69 @@ impl Books {
         self.terms
     }
 
-    pub fn set_terms(&mut self, tabs: &Tabs, terms: Terms) {
-        self.settle_all(tabs);
+    pub fn set_terms(&mut self, buckets: &Buckets, terms: Terms) {
+        self.drain_all(buckets);
         self.advance();
         self.terms = terms;
-        tabs.set_model(&terms.model);
+        buckets.set_model(&terms.model);
         self.credit.set_rates(terms.rates);
         self.release();
     }
 
-    pub fn reset_usage(&mut self, tabs: &Tabs) {
-        self.settle_all(tabs);
+    pub fn reset_usage(&mut self, buckets: &Buckets) {
+        self.drain_all(buckets);
         (self.usage, self.reported, self.latest) = Default::default();
     }
 
     /// The usage so far. A request is reported as its debt is paid: in one lump it would be owed to the agent too, which
     /// forgives large debts and then hands out the credit that the silence seems to have saved.
-    pub fn report(&mut self, tabs: &Tabs) -> Usage {
-        self.settle_all(tabs);
+    pub fn report(&mut self, buckets: &Buckets) -> Usage {
+        self.drain_all(buckets);
         self.advance();
-        let paid = LANES.into_iter().fold(self.usage.charged, |paid, lane| self.without_debt(paid, lane));
+        let paid = PRIORITIES.into_iter().fold(self.usage.charged, |paid, priority| self.without_debt(paid, priority));
         self.reported = Usage {
             charged: paid.zip(self.reported.charged, u64::max),
             mirror: self.usage.mirror,
-            throttled: mem::take(&mut self.usage.throttled) || LANES.into_iter().any(|lane| self.has_waiters_in(lane)),
+            throttled: mem::take(&mut self.usage.throttled)
+                || PRIORITIES.into_iter().any(|priority| self.has_waiters_in(priority)),
         };
         self.reported
     }
 
     /// All the usage, paid for or not.
-    pub fn last_report(&mut self, tabs: &Tabs) -> Usage {
-        self.settle_all(tabs);
+    pub fn last_report(&mut self, buckets: &Buckets) -> Usage {
+        self.drain_all(buckets);
         self.usage
     }
 
     #[allow(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "a part of a count, rounded down")]
-    fn without_debt(&self, tally: Tally, lane: Lane) -> Tally {
-        let (latest, balance) = (self.latest[lane as usize], self.credit.balance(lane));
+    fn without_debt(&self, tally: Tally, priority: Priority) -> Tally {
+        let (latest, balance) = (self.latest[priority as usize], self.credit.balance(priority));
         let cost = self.cost(latest.quanta, latest.bytes);
         let part = |balance: f64, cost: f64| if balance < 0.0 { (-balance / cost).min(1.0) } else { 0.0 };
         let unpaid = part(balance.quanta, cost.quanta).max(part(balance.bytes, cost.bytes));
         tally.zip(latest, |total, last| total.saturating_sub((last as f64 * unpaid) as u64))
     }
 
-    fn settle_all(&mut self, tabs: &Tabs) {
-        Tab::all().for_each(|tab| self.settle(tabs, tab));
+    fn drain_all(&mut self, buckets: &Buckets) {
+        Bucket::all().for_each(|bucket| self.drain(buckets, bucket));
     }
 
-    /// Empties a tab: what is gone from it was used, and the rest returns to its lane.
-    fn settle(&mut self, tabs: &Tabs, tab: Tab) {
-        let (stocked, left) = (mem::take(&mut self.stocked[tab.index()]), tabs.replace(tab, Stock::default()));
-        self.usage.add(tab.lane().is_none(), tab.quanta(stocked.quanta - left.quanta), stocked.bytes - left.bytes);
-        if let Some(lane) = tab.lane() {
-            self.credit.take_back(lane, self.value(tab, stocked), self.value(tab, left));
+    /// Empties a bucket: what is gone from it was used, and the rest returns to its priority.
+    fn drain(&mut self, buckets: &Buckets, bucket: Bucket) {
+        let (filled, left) = (mem::take(&mut self.filled[bucket.index()]), buckets.replace(bucket, Tokens::default()));
+        self.usage.add(
+            bucket.priority().is_none(),
+            bucket.quanta(filled.quanta - left.quanta),
+            filled.bytes - left.bytes,
+        );
+        if let Some(priority) = bucket.priority() {
+            self.credit.take_back(priority, self.value(bucket, filled), self.value(bucket, left));
         }
     }
 
-    fn value(&self, tab: Tab, stock: Stock) -> Amount {
-        self.cost(tab.quanta(stock.quanta), stock.bytes)
+    fn value(&self, bucket: Bucket, tokens: Tokens) -> Amount {
+        self.cost(bucket.quanta(tokens.quanta), tokens.bytes)
     }
 
     fn cost(&self, quanta: Quanta, bytes: u64) -> Amount {
@@ -242,11 +249,11 @@ impl Books {
     }
 
     fn release(&mut self) {
-        for lane in LANES {
-            while self.credit.is_open(lane)
-                && let Some((_, waiter)) = self.queues[lane as usize].pop_first()
+        for priority in PRIORITIES {
+            while self.credit.is_open(priority)
+                && let Some((_, waiter)) = self.queues[priority as usize].pop_first()
             {
-                self.credit.pay(lane, waiter.cost);
+                self.credit.pay(priority, waiter.cost);
                 // If the waiter is being dropped, it cancels its ticket next.
                 let _ = waiter.go.send(());
             }
