@@ -21,7 +21,7 @@ fn check_summary(output: &str) -> Result<()> {
     println!("{output}");
     assert!(!output.contains('\x1b'), "escape codes in a pipe");
     // An eighth on the hot node, and a trickle of 1% on each of the seven others.
-    between("static slicing, in percent", delivered(output, "static slicing")?, 14.0, 30.0)?;
+    between("static shares, in percent", delivered(output, "static shares")?, 14.0, 30.0)?;
     between("iorm, in percent", delivered(output, "iorm")?, 75.0, 120.0)
 }
 

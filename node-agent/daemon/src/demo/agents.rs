@@ -13,7 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Args, GENERATIONS, NODES, TENANTS, generation};
+use super::{Args, GENERATIONS, TENANTS, generation};
 
 const GOSSIP_PORT: u16 = 27946;
 const HTTP_PORT: u16 = 29750;
@@ -28,20 +28,26 @@ pub fn manifest(kind: &str, name: &str, spec: &Value) -> String {
     )
 }
 
-/// Writes the gossip key, the hardware, the tenants and the given bindings. Without any, tenants use the gate.
+/// Writes the files of the scene with a hot node. Without any bindings, its tenants use the gate.
 pub fn write_files(folder: &Path, limit: u32, bindings: &str) -> Result<()> {
     let mut text = bindings.to_owned();
-    for (name, reads, writes, throughput) in GENERATIONS {
-        let datasheet = json!({"smallReadIops": reads, "smallWriteIops": writes, "throughput": throughput});
-        let spec = json!({"nodeSelector": {"matchLabels": {"generation": name}}, "datasheet": datasheet});
-        text += &manifest("HardwareGeneration", name, &spec);
-    }
     for (name, redistribution) in TENANTS {
         let mut spec = json!({"limits": {"iops": limit}, "redistribution": redistribution});
         if bindings.is_empty() {
             spec["storageNodeSelector"] = json!({});
         }
         text += &manifest("StorageTenant", name, &spec);
+    }
+    write_manifests(folder, &text)
+}
+
+/// Writes the gossip key, the hardware and these manifests.
+pub fn write_manifests(folder: &Path, manifests: &str) -> Result<()> {
+    let mut text = manifests.to_owned();
+    for (name, reads, writes, throughput) in GENERATIONS {
+        let datasheet = json!({"smallReadIops": reads, "smallWriteIops": writes, "throughput": throughput});
+        let spec = json!({"nodeSelector": {"matchLabels": {"generation": name}}, "datasheet": datasheet});
+        text += &manifest("HardwareGeneration", name, &spec);
     }
     fs::create_dir(folder.join("manifests"))?;
     fs::write(folder.join("manifests/demo.yaml"), text)?;
@@ -57,9 +63,9 @@ pub fn this_program() -> Result<Command> {
     Ok(command)
 }
 
-/// The command that runs a node's agent.
-pub fn command(folder: &Path, node: usize, args: &Args) -> Result<Command> {
-    let peers: Vec<_> = (0..NODES).map(|peer| address(peer, GOSSIP_PORT).to_string()).collect();
+/// The command that runs the agent of one of `nodes` nodes.
+pub fn command(folder: &Path, node: usize, nodes: usize, args: &Args) -> Result<Command> {
+    let peers: Vec<_> = (0..nodes).map(|peer| address(peer, GOSSIP_PORT).to_string()).collect();
     let log = File::create(log_file(folder, node))?;
     let mut command = this_program()?;
     command.args(["run", "--node-name", &format!("n{node}"), "--hardware", generation(node)]);
@@ -78,7 +84,7 @@ pub fn state_dir(folder: &Path, node: usize) -> PathBuf {
 }
 
 /// Waits until a node's agent governs all its volumes and knows all the others.
-pub async fn wait_until_ready(folder: &Path, node: usize, agent: &mut Child) -> Result<()> {
+pub async fn wait_until_ready(folder: &Path, node: usize, nodes: usize, agent: &mut Child) -> Result<()> {
     let start = Instant::now();
     loop {
         if let Ok(Ok(status)) = timeout(Duration::from_secs(2), status(node)).await {
@@ -86,7 +92,7 @@ pub async fn wait_until_ready(folder: &Path, node: usize, agent: &mut Child) -> 
             if let Some(volume) = volumes.find(|volume| !volume.enforced) {
                 bail!("agent n{node} cannot govern {}: {}", volume.name, volume.message.as_deref().unwrap_or_default());
             }
-            if status.ready && status.gossip.peers.len() == NODES - 1 {
+            if status.ready && status.gossip.peers.len() == nodes - 1 {
                 return Ok(());
             }
         }

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,7 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use iorm_linux::scratch::LoopDevice;
+use iorm_linux::scratch::{LoopDevice, Process};
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::OFlags;
 
@@ -20,8 +20,14 @@ const ALIGNMENT: usize = 4096;
 /// The flags of the hidden `iorm-agent demo-load`.
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A scratch loop device. Any other device is refused.
+    /// A scratch loop device. Any other device is refused, unless every request reads.
     device: PathBuf,
+    /// Print the milliseconds that each request takes.
+    #[arg(long)]
+    latencies: bool,
+    /// Do this many requests, one after another, print the milliseconds that all took, and exit.
+    #[arg(long)]
+    query: Option<u32>,
     #[command(flatten)]
     shape: Shape,
 }
@@ -47,15 +53,65 @@ impl Shape {
 /// Does direct I/O at the rate given by the latest line of input (`inf` for flat out), until the input ends.
 pub fn run(args: &Args) -> Result<()> {
     let name = args.device.display();
-    ensure!(LoopDevice::is_scratch(&args.device), "{name} is not a scratch device, and this load destroys data");
+    let writes = args.shape.reads < 100;
+    let safe = !writes || LoopDevice::is_scratch(&args.device);
+    ensure!(safe, "{name} is not a scratch device, and this load destroys data");
     let direct = OFlags::DIRECT.bits().cast_signed();
-    let device = File::options().read(true).write(true).custom_flags(direct).open(&args.device)?;
-    let generator = Generator::start(device, args.shape, |_| {})?;
+    let device = File::options().read(true).write(writes).custom_flags(direct).open(&args.device)?;
+    if let Some(count) = args.query {
+        let mut requests = Requests::new(device, args.shape)?;
+        let start = Instant::now();
+        (0..count).try_for_each(|_| requests.issue())?;
+        return Ok(print_millis(start.elapsed())?);
+    }
+    let report: Report = if args.latencies { print_millis } else { |_| Ok(()) };
+    let generator = Generator::start_reporting(device, args.shape, |_| {}, report)?;
     for line in io::stdin().lines() {
         generator.completed()?;
         generator.set_rate(line?.parse().context("expected a rate")?);
     }
     Ok(())
+}
+
+/// Tells a `demo-load` the requests a second to ask for.
+pub fn set_rate(load: &mut Process, rate: f64) -> Result<()> {
+    let input = load.stdin.as_mut().context("a load has no input")?;
+    input.write_all(format!("{rate}\n").as_bytes()).context("a load has ended")
+}
+
+/// Is told how long each request took.
+type Report = fn(Duration) -> io::Result<()>;
+
+fn print_millis(time: Duration) -> io::Result<()> {
+    writeln!(io::stdout(), "{:.3}", time.as_secs_f64() * 1e3)
+}
+
+/// Random requests on a file, one at a time.
+#[derive(Clone)]
+struct Requests {
+    file: Arc<File>,
+    blocks: u64,
+    shape: Shape,
+    memory: Vec<u8>,
+}
+
+impl Requests {
+    fn new(mut file: File, shape: Shape) -> Result<Self> {
+        let size = file.seek(SeekFrom::End(0))?;
+        let blocks = size.checked_div(shape.block.into()).filter(|&blocks| blocks > 0).context("no block fits")?;
+        Ok(Self { file: Arc::new(file), blocks, shape, memory: vec![0x5a; shape.block as usize + ALIGNMENT] })
+    }
+
+    fn issue(&mut self) -> io::Result<()> {
+        let skip = self.memory.as_ptr().align_offset(ALIGNMENT);
+        let buffer = &mut self.memory[skip..][..self.shape.block as usize];
+        let offset = rand::random_range(0..self.blocks) * u64::from(self.shape.block);
+        if rand::random_range(0..100) < self.shape.reads {
+            self.file.read_exact_at(buffer, offset)
+        } else {
+            self.file.write_all_at(buffer, offset)
+        }
+    }
 }
 
 /// Threads that do random I/O at a rate that can change. They last as long as the process.
@@ -70,14 +126,21 @@ pub struct Generator {
 
 impl Generator {
     /// Starts at a rate of zero. `admit` is called with the size of each request, before it is issued.
-    pub fn start(mut file: File, shape: Shape, admit: impl Fn(u64) + Clone + Send + 'static) -> Result<Arc<Self>> {
-        let size = file.seek(SeekFrom::End(0))?;
-        let blocks = size.checked_div(shape.block.into()).filter(|&blocks| blocks > 0).context("no block fits")?;
-        let (generator, file) = (Arc::new(Self::default()), Arc::new(file));
+    pub fn start(file: File, shape: Shape, admit: impl Fn(u64) + Clone + Send + 'static) -> Result<Arc<Self>> {
+        Self::start_reporting(file, shape, admit, |_| Ok(()))
+    }
+
+    fn start_reporting(
+        file: File,
+        shape: Shape,
+        admit: impl Fn(u64) + Clone + Send + 'static,
+        report: Report,
+    ) -> Result<Arc<Self>> {
+        let (generator, requests) = (Arc::new(Self::default()), Requests::new(file, shape)?);
         for _ in 0..shape.depth {
-            let (generator, file, admit) = (generator.clone(), file.clone(), admit.clone());
+            let (generator, requests, admit) = (generator.clone(), requests.clone(), admit.clone());
             thread::Builder::new().spawn(move || {
-                let Err(error) = generator.issue(&file, blocks, shape, admit);
+                let Err(error) = generator.issue(requests, admit, report);
                 generator.failure.get_or_init(|| error);
             })?;
         }
@@ -99,19 +162,13 @@ impl Generator {
         }
     }
 
-    fn issue(&self, file: &File, blocks: u64, shape: Shape, admit: impl Fn(u64)) -> io::Result<Infallible> {
-        let mut memory = vec![0x5a_u8; shape.block as usize + ALIGNMENT];
-        let skip = memory.as_ptr().align_offset(ALIGNMENT);
-        let buffer = &mut memory[skip..][..shape.block as usize];
+    fn issue(&self, mut requests: Requests, admit: impl Fn(u64), report: Report) -> io::Result<Infallible> {
         loop {
             self.wait_for_turn();
-            admit(shape.block.into());
-            let offset = rand::random_range(0..blocks) * u64::from(shape.block);
-            if rand::random_range(0..100) < shape.reads {
-                file.read_exact_at(buffer, offset)?;
-            } else {
-                file.write_all_at(buffer, offset)?;
-            }
+            admit(requests.shape.block.into());
+            let start = Instant::now();
+            requests.issue()?;
+            report(start.elapsed())?;
             self.completed.fetch_add(1, Ordering::Relaxed);
         }
     }

@@ -1,11 +1,14 @@
-//! `iorm-agent demo`: eight real agents on this machine, and a hot spot that moves among them.
+//! `iorm-agent demo`: real agents on this machine, in two scenes.
 //!
-//! Two tenants have the same limit and the same load. One has static slices, and the other iorm's default.
+//! In the first, a hot spot moves among eight nodes. Two tenants have the same limit and the same load: one has static
+//! shares, and the other iorm's default. In the second, a quiet reader shares a slow disk with a noisy one.
 
 mod agents;
 pub mod load;
+mod neighbour;
 mod on_cgroups;
 mod on_gates;
+mod slow_disk;
 mod view;
 
 use std::collections::VecDeque;
@@ -38,11 +41,12 @@ type Grid = [[f64; NODES]; TENANTS.len()];
 
 /// The flags of `iorm-agent demo`.
 #[derive(Debug, clap::Args)]
+#[command(disable_help_subcommand = true)]
 pub struct Args {
     /// Each tenant's limit across all nodes, in IOPS.
     #[arg(long, env = "IORM_DEMO_LIMIT", default_value_t = 8000, value_parser = clap::value_parser!(u32).range(400..=100_000))]
     limit: u32,
-    /// How long the load runs.
+    /// How long the hot node moves.
     #[arg(long, env = "IORM_DEMO_SECONDS", default_value_t = 27, value_parser = clap::value_parser!(u64).range(5..=45))]
     seconds: u64,
     /// Where cgroups are mounted.
@@ -51,6 +55,25 @@ pub struct Args {
     /// Use iorm-gate on temporary files, as without root, even if cgroups could be used.
     #[arg(long, env = "IORM_DEMO_GATE")]
     gate: bool,
+    /// Show one scene only.
+    #[arg(long, env = "IORM_DEMO_SCENE")]
+    scene: Option<Scene>,
+    #[command(subcommand)]
+    helper: Option<Helper>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Scene {
+    /// One budget follows its load across eight nodes.
+    HotNode,
+    /// A quiet reader shares a slow disk with a noisy one. It needs root.
+    Neighbour,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Helper {
+    #[command(hide = true)]
+    SlowDisk(slow_disk::Args),
 }
 
 /// Agents, and a load for each tenant on each node. Dropping it removes them all.
@@ -66,23 +89,49 @@ trait Stage {
 }
 
 /// Runs the demo to its end or until a signal, and cleans up.
+pub fn run(args: &Args) -> Result<()> {
+    match &args.helper {
+        Some(Helper::SlowDisk(args)) => slow_disk::run(args),
+        None => run_until_signal(args),
+    }
+}
+
 #[tokio::main(worker_threads = 1)]
-pub async fn run(args: &Args) -> Result<()> {
+async fn run_until_signal(args: &Args) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
     let mut view = View::new(args.limit.into());
     // Whichever branch loses is dropped, and the stage with it.
     tokio::select! {
-        outcome = choose_and_perform(args, &mut view) => outcome?,
+        outcome = scenes(args, &mut view) => outcome?,
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}
         _ = hangup.recv() => {}
     }
-    Ok(view.summary()?)
+    view.summary()?;
+    Ok(view.farewell()?)
 }
 
-async fn choose_and_perform(args: &Args, view: &mut View) -> Result<()> {
+async fn scenes(args: &Args, view: &mut View) -> Result<()> {
+    if args.scene != Some(Scene::Neighbour) {
+        hot_node(args, view).await?;
+        view.summary()?;
+    }
+    let scene = match args.scene {
+        Some(Scene::HotNode) => return Ok(()),
+        Some(Scene::Neighbour) => neighbour::Scene::prepare(args)?,
+        None if args.gate => return Ok(()),
+        None => match neighbour::Scene::prepare(args) {
+            Ok(scene) => scene,
+            Err(error) => return Ok(view.explain_no_neighbour(&error)?),
+        },
+    };
+    view.introduce_neighbour()?;
+    Ok(view.show_neighbour(&scene.perform().await?)?)
+}
+
+async fn hot_node(args: &Args, view: &mut View) -> Result<()> {
     if !args.gate {
         match OnCgroups::prepare(args) {
             Ok(stage) => return perform(stage, args, view).await,

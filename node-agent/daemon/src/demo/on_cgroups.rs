@@ -1,12 +1,12 @@
 //! The demo on the kernel's throttle: a loop device, a cgroup and a load for each tenant on each node.
 
-use std::io::Write;
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
 use iorm_linux::scratch::{Cgroup, DiskCounters, LoopDevice, Process, Scratch};
 use serde_json::json;
 
+use super::load::set_rate;
 use super::{Args, Grid, NODES, Stage, TENANTS, VOLUME_BYTES, agents};
 
 /// Fields are dropped in order: processes first, and what they use after them.
@@ -44,7 +44,7 @@ impl OnCgroups {
         }
         agents::write_files(scratch.folder(), args.limit, &bindings)?;
         let daemons = scratch.cgroup().child("agents")?;
-        let start = |node| Ok(daemons.spawn(agents::command(scratch.folder(), node, args)?)?);
+        let start = |node| Ok(daemons.spawn(agents::command(scratch.folder(), node, NODES, args)?)?);
         let agents = (0..NODES).map(start).collect::<Result<_>>()?;
         Ok(Self { agents, volumes, _daemons: daemons, scratch })
     }
@@ -58,17 +58,13 @@ impl Stage for OnCgroups {
 
     async fn start(&mut self) -> Result<()> {
         for (node, agent) in self.agents.iter_mut().enumerate() {
-            agents::wait_until_ready(self.scratch.folder(), node, agent).await?;
+            agents::wait_until_ready(self.scratch.folder(), node, NODES, agent).await?;
         }
         Ok(())
     }
 
     fn demand(&mut self, rate_on: impl Fn(usize) -> f64) -> Result<()> {
-        for volume in &mut self.volumes {
-            let input = volume.load.stdin.as_mut().context("a load has no input")?;
-            input.write_all(format!("{}\n", rate_on(volume.node)).as_bytes()).context("a load has ended")?;
-        }
-        Ok(())
+        self.volumes.iter_mut().try_for_each(|volume| set_rate(&mut volume.load, rate_on(volume.node)))
     }
 
     fn completed(&self) -> Result<Grid> {

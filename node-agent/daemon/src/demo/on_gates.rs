@@ -33,7 +33,7 @@ impl OnGates {
         agents::write_files(folder.path(), args.limit, "")?;
         let mut stage = Self { volumes: Vec::new(), agents: Vec::new(), folder };
         for node in 0..NODES {
-            let mut command = agents::command(stage.folder.path(), node, args)?;
+            let mut command = agents::command(stage.folder.path(), node, NODES, args)?;
             // SAFETY: the closure makes one system call, and neither allocates nor locks.
             unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
             stage.agents.push(command.process_group(0).spawn().context("cannot start an agent")?);
@@ -56,7 +56,7 @@ impl Stage for OnGates {
 
     async fn start(&mut self) -> Result<()> {
         for node in 0..NODES {
-            agents::wait_until_ready(self.folder.path(), node, &mut self.agents[node]).await?;
+            agents::wait_until_ready(self.folder.path(), node, NODES, &mut self.agents[node]).await?;
             for (tenant, (name, _)) in TENANTS.into_iter().enumerate() {
                 let gate = self.open_gate(node, name).await?;
                 let file = tempfile::tempfile_in(self.folder.path())?;

@@ -2,10 +2,11 @@
 
 use std::io::{self, IsTerminal, Write};
 
+use super::neighbour::{self, Neighbour, Row};
 use super::{DWELL, Grid, NODES, generation};
 
 const BAR_CELLS: usize = 20;
-const LABELS: [&str; 2] = ["static slicing", "iorm"];
+const LABELS: [&str; 2] = ["static shares", "iorm"];
 const COLOURS: [&str; 2] = ["\x1b[33m", "\x1b[32m"];
 
 /// One moment of the demo.
@@ -49,7 +50,7 @@ impl View {
             io::stdout(),
             "Two tenants may each do {limit} IOPS in all, across {NODES} nodes of mixed hardware.\n\
              Both write 8 KiB blocks: flat out on one hot node, and a trickle elsewhere.\n\
-             The hot node moves every {DWELL} s. Static slicing gives each node 1/{NODES} of the limit.\n{stage}\n"
+             The hot node moves every {DWELL} s. A static share is 1/{NODES} of the limit.\n{stage}\n"
         )
     }
 
@@ -75,16 +76,53 @@ impl View {
         out.flush()
     }
 
-    pub fn summary(&self) -> io::Result<()> {
+    /// Prints the means of the hot node's scene, once.
+    pub fn summary(&mut self) -> io::Result<()> {
         let mut out = io::stdout().lock();
-        if let Some(means) = &self.means {
+        if let Some(means) = self.means.take() {
             writeln!(out, "\nDelivered since the hot node first moved, of a limit of {} IOPS:", grouped(self.limit))?;
             for (label, rates) in LABELS.iter().zip(means) {
                 let total = rates.iter().sum();
                 writeln!(out, "  {label:<15}{:>7} IOPS {}", grouped(total), self.percent(total))?;
             }
         }
-        writeln!(out, "\nEverything that the demo made has been removed.")
+        Ok(())
+    }
+
+    pub fn explain_no_neighbour(&self, cause: &anyhow::Error) -> io::Result<()> {
+        writeln!(io::stdout(), "\nThe scene with a noisy neighbour is left out: {cause}:\n  {}.", cause.root_cause())
+    }
+
+    pub fn introduce_neighbour(&self) -> io::Result<()> {
+        writeln!(
+            io::stdout(),
+            "\nA quiet reader does {} reads a second on each of four slow disks, which serve one\n\
+             request at a time, in 2 ms. On three, a noisy neighbour reads at depth 32.\n\
+             Measuring for {} s.\n",
+            neighbour::QUIET_RATE,
+            neighbour::MEASURED.as_secs()
+        )
+    }
+
+    pub fn show_neighbour(&self, rows: &[Row]) -> io::Result<()> {
+        let mut out = io::stdout().lock();
+        writeln!(out, "  {:<28}{:>12}{:>13}{:>19}", "the neighbour", "quiet p99", "over alone", "neighbour's IOPS")?;
+        let alone =
+            rows.iter().find(|row| row.neighbour == Neighbour::None).map_or(f64::NAN, |row| row.quiet_p99_millis);
+        for Row { neighbour, quiet_p99_millis: p99, noisy_rate } in rows {
+            let label = match neighbour {
+                Neighbour::None => "is absent".to_owned(),
+                Neighbour::Unlimited => "has no limit".to_owned(),
+                Neighbour::FixedCap => format!("has a fixed io.max of {}", neighbour::LIMIT),
+                Neighbour::Governed => format!("has an iorm limit of {}", neighbour::LIMIT),
+            };
+            writeln!(out, "  {label:<28}{p99:>9.1} ms{:>12.1}x{noisy_rate:>19.0}", p99 / alone)?;
+        }
+        Ok(())
+    }
+
+    pub fn farewell(&self) -> io::Result<()> {
+        writeln!(io::stdout(), "\nEverything that the demo made has been removed.")
     }
 
     fn chart(&self, frame: &Frame) -> Vec<String> {
