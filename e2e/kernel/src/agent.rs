@@ -94,6 +94,16 @@ impl Agent {
         Ok(())
     }
 
+    /// Waits until it enforces this many volumes. It fails at once if the agent has refused a manifest.
+    pub fn wait_until_enforcing(&self, count: usize) -> Result<()> {
+        let problems = self.status()?.problems;
+        ensure!(problems.is_empty(), "the agent refused its manifests: {problems:?}");
+        wait_for(&format!("{count} volumes to be enforced"), || {
+            let tenants = self.status()?.tenants;
+            Ok(tenants.iter().flat_map(|tenant| &tenant.volumes).filter(|volume| volume.enforced).count() == count)
+        })
+    }
+
     /// How it ended, if it has.
     pub fn exit_status(&mut self) -> Result<Option<ExitStatus>> {
         Ok(self.process.as_mut().context("the agent is stopped")?.try_wait()?)

@@ -5,6 +5,9 @@ use std::process::Command;
 
 use anyhow::Result;
 
+/// The versions of Linux that it can boot, which `IORM_GUEST_KERNEL` chooses from. The first is the default.
+pub const KERNELS: [&str; 2] = ["6.1", "6.12"];
+
 /// Whether this process runs in the guest.
 pub fn inside() -> bool {
     std::env::var_os("IORM_IN_GUEST").is_some()

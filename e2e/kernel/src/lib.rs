@@ -5,14 +5,20 @@
 mod agent;
 pub mod billing;
 pub mod calibration;
+mod disk;
 pub mod guest;
 mod load;
 pub mod nbd;
+pub mod neighbour;
 mod network;
+pub mod pacing;
 mod recorder;
+mod requests;
 mod rig;
 pub mod sharing;
+pub mod stream;
 mod throttle;
+pub mod under_limit;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -22,9 +28,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use agent::{Agent, Footprint};
+pub use disk::Disk;
 pub use load::{Load, WRITES};
 pub use network::{Namespace, Network};
 pub use recorder::{QUANTUM_BYTES, Recorder, Series, Trace};
+pub use requests::{Clock, Request, Requests, percentile, windows};
 pub use rig::{Rig, Volume};
 pub use throttle::throttle;
 
@@ -58,6 +66,12 @@ pub fn wait_for(what: &str, mut check: impl FnMut() -> Result<bool>) -> Result<(
             Err(error) => return Err(error.context(format!("timed out waiting for {what}"))),
         }
     }
+}
+
+/// The nearest whole number, for a rate or a count.
+#[allow(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "the cast saturates")]
+pub fn whole(value: f64) -> u32 {
+    value.round() as u32
 }
 
 /// Sleeps.

@@ -12,17 +12,21 @@ use iorm_linux::scratch::{Cgroup, Process};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::wait_for;
+use crate::{Clock, Requests, wait_for};
 
 /// The default load: direct random writes of 8 KiB at depth 16, as fast as they are let through.
 pub const WRITES: &str = "rw=randwrite bs=8k iodepth=16";
 const COMMON: &str = "thread ioengine=libaio direct=1 time_based runtime=1d norandommap randrepeat=0 disk_util=0";
+/// fio drains its queue whenever its log must grow, so the log starts large.
+const LOGGED: &str =
+    "write_lat_log=log log_unix_epoch=1 log_entries=262144 disable_slat=1 disable_clat=1 clocksource=clock_gettime";
 
 /// One fio process. It is killed when dropped.
 #[derive(Debug)]
 pub struct Load {
     process: Process,
     folder: std::path::PathBuf,
+    interrupted: bool,
 }
 
 impl Load {
@@ -37,11 +41,16 @@ impl Load {
         command.args([COMMON, WRITES, options].join(" ").split_whitespace().map(|option| format!("--{option}")));
         command.current_dir(&folder).stdin(Stdio::null()).stdout(Stdio::null());
         command.stderr(fs::File::create(folder.join("errors"))?);
-        let mut load = Self { process: cgroup.spawn(command)?, folder };
+        let mut load = Self { process: cgroup.spawn(command)?, folder, interrupted: false };
         let stat = format!("/proc/{}/stat", load.process.id());
         wait_for("fio to come up", || Ok(!load.is_alive() || fs::read_to_string(&stat)?.contains(") T ")))?;
         ensure!(load.is_alive(), "fio {options}: {}", fs::read_to_string(load.folder.join("errors"))?);
         Ok(load)
+    }
+
+    /// Like [`Self::fio`], with a log of every request for [`Self::requests`].
+    pub fn logged(cgroup: &Cgroup, target: &Path, options: &str) -> Result<Self> {
+        Self::fio(cgroup, target, &format!("{LOGGED} {options}"))
     }
 
     /// Resumes it, for chaining.
@@ -71,10 +80,24 @@ impl Load {
         matches!(self.process.try_wait(), Ok(None))
     }
 
+    /// Asks it to end in good order, and does not wait.
+    pub fn interrupt(&mut self) {
+        if !std::mem::replace(&mut self.interrupted, true) {
+            self.process.signal(Signal::INT);
+            self.resume();
+        }
+    }
+
+    /// Ends a load from [`Self::logged`], and returns its requests with their times on this clock.
+    pub fn requests(self, clock: Clock) -> Result<Requests> {
+        let log = self.folder.join("log_lat.1.log");
+        self.finish()?;
+        Requests::from_fio_log(&fs::read_to_string(log)?, clock)
+    }
+
     /// Ends it in good order, which needs its queued requests to complete, and returns fio's report of the job.
     pub fn finish(mut self) -> Result<Value> {
-        self.process.signal(Signal::INT);
-        self.resume();
+        self.interrupt();
         wait_for("fio's last requests to complete", || Ok(!self.is_alive()))?;
         let text = fs::read_to_string(self.folder.join("report"))?;
         // fio puts notices before the JSON.

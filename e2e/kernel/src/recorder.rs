@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use iorm_linux::DeviceNumber;
 use iorm_linux::scratch::DiskCounters;
 
-use crate::{Volume, pause};
+use crate::{Volume, pause, windows};
 
 /// The baseline block.
 pub const QUANTUM_BYTES: f64 = 8192.0;
@@ -143,9 +143,7 @@ impl Series<'_> {
 
     /// The start and the rate of each window of `length` seconds between two times, one every `step` seconds.
     pub fn windows(&self, from: f64, to: f64, length: f64, step: f64) -> Vec<(f64, f64)> {
-        let starts = (0_u32..).map(|index| from + f64::from(index) * step);
-        let starts = starts.take_while(|start| start + length <= to + 1e-9);
-        starts.map(|start| (start, self.rate(start, start + length))).collect()
+        windows(&(from..to), length, step).map(|window| (window.start, self.rate(window.start, window.end))).collect()
     }
 
     /// The most by which any stretch between two times exceeds `limit`, in seconds of that limit.

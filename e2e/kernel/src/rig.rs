@@ -145,8 +145,13 @@ impl Rig {
     /// Writes a HardwareGeneration.
     pub fn hardware(&self, name: &str, read_iops: u64, write_iops: u64, throughput: &str) -> Result<()> {
         let sheet = format!("smallReadIops: {read_iops}, smallWriteIops: {write_iops}, throughput: {throughput}");
+        self.hardware_spec(name, &format!("datasheet: {{{sheet}}}"))
+    }
+
+    /// Writes a HardwareGeneration from the inside of a YAML flow map, to which the node selector is added.
+    pub fn hardware_spec(&self, name: &str, spec: &str) -> Result<()> {
         let selector = format!("nodeSelector: {{matchLabels: {{generation: {name}}}}}");
-        self.object("HardwareGeneration", name, &format!("{selector}, datasheet: {{{sheet}}}"))
+        self.object("HardwareGeneration", name, &format!("{selector}, {spec}"))
     }
 
     /// Writes a VolumeBinding of the class `Bulk`, `Latency` or `Mirror`.

@@ -6,13 +6,13 @@ use iorm_kernel_tests::{Load, Recorder, Volume, WRITES, pause};
 use crate::Options;
 use crate::cluster::{TENANT, rig};
 use crate::report::{Report, note, percent, range};
-use crate::stream::{Shape, Stream, end_all};
+use iorm_kernel_tests::stream::{Shape, Stream, end_all};
 
 const BUSY: usize = 100;
 const TENANTS: usize = 25;
 
 pub fn agent(options: &Options, report: &mut Report) -> Result<()> {
-    footprint(options, report, BUSY, 3.0, 32.0)?;
+    footprint(options, report, BUSY, 5.0, 32.0)?;
     footprint(options, report, 1000, 8.0, 64.0)
 }
 

@@ -9,8 +9,8 @@ use iorm_kernel_tests::{Recorder, Series, pause};
 use crate::budget::LIMIT;
 use crate::cluster::{Cluster, NODES, ROW, rig};
 use crate::report::{Report, Windows, note, percent, range};
-use crate::stream::{Shape, Stream, end_all};
 use crate::{Options, Redistribution};
+use iorm_kernel_tests::stream::{Shape, Stream, end_all};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Experiment {

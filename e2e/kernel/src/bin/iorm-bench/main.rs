@@ -9,14 +9,17 @@ mod exact;
 mod experiments;
 mod gate;
 mod median;
+mod neighbour;
+mod pacing;
 mod report;
 mod soak;
-mod stream;
+mod under_limit;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use iorm_kernel_tests::guest;
 
@@ -58,6 +61,12 @@ enum Scenario {
     Mirror,
     /// Tenants ask for more than a node has; then one limit on three generations.
     Contended,
+    /// The p99 of loads at their limit, beside that under a fixed io.max; and the agent's processor time.
+    Pacing,
+    /// A quiet tenant's p99 beside a noisy one on a slow disk.
+    Neighbour,
+    /// Short queries far under the limit, and the burst when all volumes wake.
+    UnderLimit,
     /// An agent's processor time and memory, with 100 and with 1,000 volumes.
     Cost,
     /// The IOPS of a tenant under its limit, against those with no agent.
@@ -89,13 +98,17 @@ struct Options {
     /// How long to measure [default: the scenario's own].
     #[arg(long, global = true, value_parser = clap::value_parser!(u32).range(6..))]
     seconds: Option<u32>,
+    /// Run only these cases of pacing, neighbour or under-limit.
+    #[arg(long = "case", global = true, value_delimiter = ',')]
+    cases: Vec<String>,
     /// More of the tenant's spec, such as 'burst: 2s, controller: {gain: 0.3}'.
     #[arg(long, global = true, default_value = "")]
     spec: String,
-    /// Run on cgroup v2, in an emulated machine.
-    #[arg(long, global = true)]
-    guest: bool,
-    /// Write SCENARIO-trace.csv: each node's rate, share, credit and throttling, every 200 ms.
+    /// Run on cgroup v2, in an emulated machine with this Linux [default: $IORM_GUEST_KERNEL, or 6.1].
+    #[arg(long, global = true, value_name = "KERNEL", value_parser = guest::KERNELS)]
+    guest: Option<String>,
+    /// Write SCENARIO-trace.csv: each node's rate, share, credit and throttling, every 200 ms. With neighbour, print
+    /// each second.
     #[arg(long, global = true)]
     trace: bool,
     /// The folder for CSV files.
@@ -124,6 +137,18 @@ impl Options {
 
     fn seconds_or(&self, usual: u32) -> f64 {
         self.seconds.unwrap_or(usual).into()
+    }
+
+    fn check_cases<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Result<()> {
+        let known: Vec<_> = known.into_iter().collect();
+        for case in &self.cases {
+            ensure!(known.contains(&case.as_str()), "--case {case} is unknown: choose from {}", known.join(", "));
+        }
+        Ok(())
+    }
+
+    fn wants(&self, case: &str) -> bool {
+        self.cases.is_empty() || self.cases.iter().any(|wanted| wanted == case)
     }
 
     fn tenant_spec(&self, limit: f64) -> String {
@@ -156,6 +181,9 @@ fn run(scenario: Scenario, options: &Options, report: &mut Report) -> Result<()>
         Latency => classes::latency(options, report),
         Mirror => classes::mirror(options, report),
         Contended => classes::contended(options, report),
+        Pacing => pacing::run(options, report),
+        Neighbour => neighbour::run(options, report),
+        UnderLimit => under_limit::run(options, report),
         Cost => cost::agent(options, report),
         Overhead => cost::overhead(options, report),
         ExactCost => exact::bill(options, report),
@@ -168,18 +196,33 @@ fn run(scenario: Scenario, options: &Options, report: &mut Report) -> Result<()>
     }
 }
 
-fn run_in_guest(options: &Options) -> Result<ExitCode> {
+/// The command line, in which a bare `--guest` has been given its default.
+///
+/// An optional value would not do: clap would take the subcommand of `--guest hot-node` for a kernel.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    if let Some(flag) = arguments.iter().position(|argument| argument == "--guest") {
+        let next = arguments.get(flag + 1).and_then(|next| next.to_str()).unwrap_or_default();
+        if !next.starts_with(|first: char| first.is_ascii_digit()) {
+            let kernel = std::env::var_os("IORM_GUEST_KERNEL").unwrap_or_else(|| guest::KERNELS[0].into());
+            arguments.insert(flag + 1, kernel);
+        }
+    }
+    arguments
+}
+
+fn run_in_guest(kernel: &str, options: &Options) -> Result<ExitCode> {
     std::fs::create_dir_all(&options.out)?;
-    let arguments = std::env::args_os().skip(1).filter(|argument| argument != "--guest");
     let mut command = guest::command()?;
-    let status = command.args(arguments).env("IORM_GUEST_OUT", &options.out).env("IORM_GUEST_TIMEOUT", "0").status()?;
+    command.args(&arguments()[1..]).env("IORM_GUEST_KERNEL", kernel);
+    let status = command.env("IORM_GUEST_OUT", &options.out).env("IORM_GUEST_TIMEOUT", "0").status()?;
     Ok(status.code().and_then(|code| u8::try_from(code).ok()).unwrap_or(2).into())
 }
 
 fn main() -> ExitCode {
-    let Cli { scenario, options } = Cli::parse();
-    let outcome = if options.guest {
-        run_in_guest(&options)
+    let Cli { scenario, options } = Cli::parse_from(arguments());
+    let outcome = if let Some(kernel) = options.guest.as_ref().filter(|_| !guest::inside()) {
+        run_in_guest(kernel, &options)
     } else {
         let mut report = Report::start();
         run(scenario, &options, &mut report).map(|()| report.finish())

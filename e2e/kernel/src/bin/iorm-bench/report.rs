@@ -50,7 +50,7 @@ impl Report {
             return note(what, measured);
         }
         *(if met { &mut self.met } else { &mut self.missed }) += 1;
-        println!("  {what:<52} {measured:>20}   target {target:<16} {}", if met { "met" } else { "MISSED" });
+        println!("  {what:<52} {measured:>24}   target {target:<16} {}", if met { "met" } else { "MISSED" });
     }
 
     /// A ratio that should be one, give or take `tolerance`.
@@ -65,6 +65,16 @@ impl Report {
         self.check(what, &text, &format!("<= {most}{unit}"), measured <= most);
     }
 
+    /// A part that should be at least `least`.
+    pub fn check_at_least(&mut self, what: &str, part: f64, least: f64) {
+        self.check(what, &percent(part), &format!(">= {:.0}%", 100.0 * least), part >= least);
+    }
+
+    /// A word that the agent should say.
+    pub fn check_word(&mut self, what: &str, said: Option<&str>, expected: &str) {
+        self.check(what, said.unwrap_or("none"), expected, said == Some(expected));
+    }
+
     /// Prints the count, and turns it into an exit code.
     pub fn finish(self) -> ExitCode {
         let ((stolen, all), (stolen_before, all_before)) = (ticks(), self.ticks_at_start);
@@ -76,7 +86,7 @@ impl Report {
 
 /// A figure without a target.
 pub fn note(what: &str, measured: &str) {
-    println!("  {what:<52} {measured:>20}");
+    println!("  {what:<52} {measured:>24}");
 }
 
 pub fn percent(ratio: f64) -> String {

@@ -10,7 +10,7 @@ use iorm_linux::scratch::DiskCounters;
 use crate::Options;
 use crate::cluster::{TENANT, rig};
 use crate::report::{Report, note};
-use crate::stream::{Shape, Stream};
+use iorm_kernel_tests::stream::{Shape, Stream};
 
 const NODES: u8 = 3;
 /// The seconds between two arrivals.

@@ -4,18 +4,23 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use iorm_kernel_tests::{Volume, program};
 use iorm_linux::scratch::Process;
+
+use crate::{Volume, program};
 
 /// The size, depth and direction of a stream's requests.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
+    /// The size of a request.
     pub kib: u32,
+    /// The most requests in flight.
     pub depth: u32,
+    /// The part of the requests that read.
     pub read_percent: u32,
 }
 
 impl Shape {
+    /// Writes of one quantum, at depth 2.
     pub const WRITES: Self = Self { kib: 8, depth: 2, read_percent: 0 };
 }
 

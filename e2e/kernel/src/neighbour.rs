@@ -1,0 +1,222 @@
+//! A quiet tenant and a noisy one on one slow disk. The tests run this briefly, and the benchmark at length.
+//!
+//! The quiet load is 8 KiB random reads at depth 1, with Poisson arrivals at a twelfth of the disk. The noisy one is
+//! the same at depth 32, flat out. At the same time the quiet load runs alone on two more disks of the same kind, so
+//! that whatever else disturbs the machine is in both figures.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use iorm_agent_api::status::{AgentStatus, DiskStatus, VolumeStatus};
+use iorm_linux::scratch::Cgroup;
+
+use crate::{Clock, Disk, Load, Requests, Rig, pause, throttle, windows};
+
+/// The datasheet, as a part of what the disk really does.
+pub const DATASHEET: f64 = 0.9;
+/// The part of the disk that load of no tenant takes in [`Case::Unattributed`].
+pub const UNATTRIBUTED: f64 = 0.3;
+/// The `latencyTarget` of [`Case::Target`].
+pub const TARGET_MILLIS: f64 = 10.0;
+/// The noisy load, as options for [`Load::fio`].
+pub const NOISY: &str = "rw=randread iodepth=32";
+/// How long the noisy load goes on after the quiet one, where that is measured.
+const TAIL: f64 = 4.0;
+
+/// What stands between the two loads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Case {
+    /// Nothing limits the noisy load.
+    NoLimit,
+    /// A fixed io.max holds the noisy load to half the disk.
+    Fixed,
+    /// The noisy tenant's limit is half the disk.
+    Half,
+    /// Its limit is above the disk; the node has a datasheet, and the quiet tenant a reservation of a sixth.
+    Reservation,
+    /// The same on one of a node's two disks, each of which has a datasheet.
+    TwoDisks,
+    /// As on two disks, with each tenant on a logical volume of its own.
+    Stacked,
+    /// As on two disks, while load of no tenant takes 30% of the disk.
+    Unattributed,
+    /// No datasheet; the quiet tenant has a latencyTarget of 10 ms.
+    Target,
+    /// A latencyTarget of 1 ms, which the idle disk cannot meet.
+    Unreachable,
+    /// A latencyTarget of 10 ms, which the tenant breaks by its own load at depth 32.
+    OwnLoad,
+}
+
+/// What happened. The quiet load starts at time zero, a second after the noisy one.
+#[derive(Debug)]
+pub struct Outcome {
+    /// The requests a second that the disk does.
+    pub capacity: f64,
+    /// The stretch that is judged. The quiet load stops at its end.
+    pub judged: Range<f64>,
+    /// The quiet load on disks of its own.
+    pub alone: Requests,
+    /// The quiet load on the shared disk.
+    pub quiet: Requests,
+    /// The noisy load.
+    pub noisy: Requests,
+    disk: String,
+    status: Option<AgentStatus>,
+}
+
+/// The requests a second that a disk does under the noisy load.
+pub fn capacity(disk: &Disk, cgroup: &Cgroup) -> Result<f64> {
+    let load = Load::logged(cgroup, disk.path(), NOISY)?.started();
+    let clock = Clock::start();
+    clock.sleep_until(2.0);
+    Ok(load.requests(clock)?.rate(&(0.5..2.0)))
+}
+
+fn poisson(rate: f64, depth: u32) -> String {
+    format!("rw=randread iodepth={depth} rate_process=poisson rate_iops={rate:.0}")
+}
+
+/// Writes the tenants and the hardware. Returns whether there is any hardware.
+fn write_policy(rig: &Rig, case: Case, capacity: f64, disks: [&Disk; 2]) -> Result<bool> {
+    let above = (10.0 * capacity).round();
+    let protection = match case {
+        Case::NoLimit | Case::Fixed | Case::Half => String::new(),
+        Case::Target | Case::OwnLoad => format!("latencyTarget: {TARGET_MILLIS}ms"),
+        Case::Unreachable => "latencyTarget: 1ms".to_owned(),
+        _ => format!("reservation: {{iops: {:.0}}}", capacity / 6.0),
+    };
+    rig.tenant("quiet", &format!("limits: {{iops: {above}}}, {protection}"))?;
+    rig.tenant("noisy", &format!("limits: {{iops: {:.0}}}", if case == Case::Half { capacity / 2.0 } else { above }))?;
+
+    let sheet = |disks: f64| {
+        let iops = (disks * DATASHEET * capacity).round();
+        format!("datasheet: {{smallReadIops: {iops}, smallWriteIops: {iops}, throughput: 10Gi}}")
+    };
+    let hardware = match case {
+        Case::Reservation => sheet(1.0),
+        Case::TwoDisks | Case::Stacked | Case::Unattributed => {
+            let each = disks.map(|disk| format!("{{match: {{name: {}}}, {}}}", disk.name(), sheet(1.0)));
+            format!("{}, disks: [{}]", sheet(2.0), each.join(", "))
+        }
+        _ => return Ok(false),
+    };
+    rig.hardware_spec("slow", &hardware)?;
+    Ok(true)
+}
+
+/// Runs one case on a fresh rig of one node, and judges `seconds` of it.
+pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
+    let (disk, spares) = (Disk::slow(rig)?, [Disk::slow(rig)?, Disk::slow(rig)?]);
+    let stack = if case == Case::Stacked { vec![disk.logical_volume(0)?, disk.logical_volume(1)?] } else { Vec::new() };
+    let [quiet_device, noisy_device] = [0, 1].map(|index| stack.get(index).unwrap_or(&disk).path());
+    let (quiet_cgroup, noisy_cgroup, other) = (rig.cgroup("quiet")?, rig.cgroup("noisy")?, rig.cgroup("other")?);
+    let capacity = capacity(&disk, &other)?;
+
+    let agent = match case {
+        Case::NoLimit => None,
+        Case::Fixed => throttle(&noisy_cgroup, disk.number(), "riops", crate::whole(capacity / 2.0)).map(|()| None)?,
+        _ => {
+            let hardware = write_policy(rig, case, capacity, [&disk, &spares[0]])?;
+            rig.bind("quiet-data", 0, "quiet", &quiet_cgroup, quiet_device, "Bulk")?;
+            rig.bind("noisy-data", 0, "noisy", &noisy_cgroup, noisy_device, "Bulk")?;
+            let mut agent = rig.agent(0);
+            if hardware {
+                agent.flag("hardware", "slow");
+            }
+            agent.start()?;
+            agent.wait_until_enforcing(2)?;
+            Some(agent)
+        }
+    };
+
+    let light = poisson(capacity / 12.0, 1);
+    let mut quiet = Load::logged(&quiet_cgroup, quiet_device, if case == Case::OwnLoad { NOISY } else { &light })?;
+    let mut alone = spares.iter().map(|disk| Load::logged(&other, disk.path(), &light)).collect::<Result<Vec<_>>>()?;
+    let unattributed = || Load::fio(&other, disk.path(), &poisson(UNATTRIBUTED * capacity, 4));
+    let unattributed = (case == Case::Unattributed).then(unattributed).transpose()?;
+    let noisy = Load::logged(&noisy_cgroup, noisy_device, NOISY)?.started();
+    let _unattributed = unattributed.map(Load::started);
+    pause(1.0);
+
+    let clock = Clock::start();
+    alone.iter_mut().chain([&mut quiet]).for_each(Load::resume);
+    // A latency target has 5 s to settle. Elsewhere only the burst must be spent.
+    let settle = if matches!(case, Case::Target | Case::Unreachable | Case::OwnLoad) { 5.0 } else { 2.0 };
+    let judged = settle..settle + seconds;
+    clock.sleep_until(judged.end - 0.2);
+    let status = agent.as_ref().map(crate::Agent::status).transpose()?;
+    clock.sleep_until(judged.end);
+    alone.iter_mut().chain([&mut quiet]).for_each(Load::pause);
+    if matches!(case, Case::Reservation | Case::Target) {
+        clock.sleep_until(judged.end + TAIL);
+    }
+
+    let (noisy, quiet) = (noisy.requests(clock)?, quiet.requests(clock)?);
+    let mut outcome = Outcome { capacity, judged, alone: Requests::default(), quiet, noisy, disk: disk.name(), status };
+    for load in alone {
+        outcome.alone.merge(load.requests(clock)?);
+    }
+    Ok(outcome)
+}
+
+impl Outcome {
+    /// A percentile of the quiet load's latency, over the same percentile alone.
+    pub fn slowdown(&self, percent: usize) -> f64 {
+        self.quiet.millis(percent, &self.judged) / self.alone.millis(percent, &self.judged)
+    }
+
+    /// The noisy load's part of the disk in a stretch.
+    pub fn noisy_part(&self, stretch: &Range<f64>) -> f64 {
+        self.noisy.rate(stretch) / self.capacity
+    }
+
+    /// The noisy load's part in each second of a stretch.
+    pub fn noisy_by_second(&self, stretch: &Range<f64>) -> Vec<f64> {
+        windows(stretch, 1.0, 1.0).map(|second| self.noisy_part(&second)).collect()
+    }
+
+    /// The noisy load's part from 2 s after the quiet one has stopped.
+    pub fn noisy_part_afterwards(&self) -> f64 {
+        self.noisy_part(&(self.judged.end + 2.0..self.judged.end + TAIL))
+    }
+
+    /// The start of the first second in which the quiet load's 90th percentile meets the target, while the noisy load
+    /// is within a tenth of the disk of its part in the judged stretch. Infinite if there is none.
+    pub fn settled_after(&self) -> f64 {
+        let steady = self.noisy_part(&self.judged);
+        let settled = |second: &Range<f64>| {
+            self.quiet.millis(90, second) <= TARGET_MILLIS && (self.noisy_part(second) - steady).abs() <= 0.1
+        };
+        windows(&(0.0..self.judged.end), 1.0, 0.1).find(settled).map_or(f64::INFINITY, |second| second.start)
+    }
+
+    /// The time from the quiet load's stop to the first half second in which the noisy load has 90% of the disk.
+    pub fn let_go_after(&self) -> f64 {
+        let mut halves = windows(&(self.judged.end..self.judged.end + TAIL), 0.5, 0.1);
+        halves.find(|half| self.noisy_part(half) >= 0.9).map_or(f64::INFINITY, |half| half.start - self.judged.end)
+    }
+
+    /// The shared disk, in the agent's status near the end of the judged stretch.
+    pub fn disk_status(&self) -> Result<&DiskStatus> {
+        let mut disks = self.status.iter().flat_map(|status| &status.disks);
+        disks.find(|disk| disk.name == self.disk).with_context(|| format!("no disk {} in /status", self.disk))
+    }
+
+    /// How that status says that the quiet tenant's `latencyTarget` fares.
+    pub fn target_state(&self) -> Option<&str> {
+        let quiet = self.disk_status().ok()?.tenants.iter().find(|tenant| tenant.name == "quiet")?;
+        Some(&quiet.latency.as_ref()?.state)
+    }
+
+    /// What that status says slows the noisy volume, if it names the shared disk as the place.
+    pub fn cause(&self) -> Option<&str> {
+        let noisy = self.noisy_volume()?;
+        noisy.throttled_by.as_deref().filter(|_| noisy.throttled_on.as_ref() == Some(&self.disk))
+    }
+
+    /// The noisy volume in that status.
+    pub fn noisy_volume(&self) -> Option<&VolumeStatus> {
+        self.status.as_ref()?.tenants.iter().find(|tenant| tenant.name == "noisy")?.volumes.first()
+    }
+}
