@@ -11,3 +11,6 @@ spec:
     smallWriteIops: 900000
     throughput: 40Gi
   largeIo: {referenceSize: 1Mi, limitGranularity: 1Mi} # default
+  disks:
+    - match: {name: "nvme*", model: "Example X1*"}
+      datasheet: {smallReadIops: 700000, smallWriteIops: 200000, throughput: 6Gi}

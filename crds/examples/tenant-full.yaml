@@ -25,6 +25,7 @@ spec:
   reservation:
     iops: 4000
   weight: 100 # default
+  latencyTarget: 10ms
   latencyClaims:
     matchLabels: {role: wal}
   mirrorStorageClassNames: [replica]

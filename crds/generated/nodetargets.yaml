@@ -43,6 +43,38 @@ spec:
           spec:
             description: What the node's agent must enforce. The operator undoes any edit.
             properties:
+              disks:
+                description: The kinds of physical disk that the node's HardwareGeneration describes. The first match counts.
+                items:
+                  description: A checked [`Disk`], in plain numbers. None is zero.
+                  properties:
+                    model:
+                      description: A glob on the model. Absent matches every disk.
+                      type: string
+                    name:
+                      description: A glob on the kernel's name. Absent matches every disk.
+                      type: string
+                    smallReadIops:
+                      description: Small reads a second.
+                      format: int64
+                      minimum: 1.0
+                      type: integer
+                    smallWriteIops:
+                      description: Small writes a second.
+                      format: int64
+                      minimum: 1.0
+                      type: integer
+                    throughput:
+                      description: Bytes a second in large requests.
+                      format: int64
+                      minimum: 1.0
+                      type: integer
+                  required:
+                  - smallReadIops
+                  - smallWriteIops
+                  - throughput
+                  type: object
+                type: array
               formatVersion:
                 description: The version of this format. An agent that meets a later one keeps its last good plan.
                 format: int64
@@ -103,6 +135,11 @@ spec:
                       items:
                         type: string
                       type: array
+                    latencyTargetMicros:
+                      description: Its latencyTarget, in microseconds.
+                      format: int64
+                      minimum: 1.0
+                      type: integer
                     name:
                       description: The StorageTenant's name.
                       type: string
@@ -225,7 +262,7 @@ spec:
                       type: object
                     policySince:
                       default: 0
-                      description: The first generation of this NodeTarget that held this policy.
+                      description: The first generation of this NodeTarget that held this policy and this latency target.
                       format: int64
                       type: integer
                     utilization:
@@ -257,6 +294,9 @@ spec:
                             description: When kubelet will have killed the pod. Set once the pod is deleted.
                             format: date-time
                             type: string
+                          mayRestart:
+                            description: The pod may start another container after all of its present ones have ended, so an empty cgroup is not its end.
+                            type: boolean
                           mode:
                             default: Filesystem
                             description: Whether the pod gets a filesystem or a raw device.

@@ -55,7 +55,7 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: must be a duration from 0s to 10s, with its unit, such as 500ms or 2s
-                  rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(ms|s|m|h))+$') && duration(self) <= duration('10s')
+                  rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(us|ms|s|m|h))+$') && duration(self) >= duration('0s') && duration(self) <= duration('10s')
               controller:
                 default:
                   alpha: 0.2
@@ -86,7 +86,7 @@ spec:
                     type: string
                     x-kubernetes-validations:
                     - message: must be a duration from 0s to 600s, with its unit, such as 500ms or 2s
-                      rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(ms|s|m|h))+$') && duration(self) <= duration('600s')
+                      rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(us|ms|s|m|h))+$') && duration(self) >= duration('0s') && duration(self) <= duration('600s')
                   slew:
                     default: 0.05
                     description: The largest step, as a fraction of the tenant's limit. Above 0, at most 1.
@@ -135,6 +135,12 @@ spec:
                     description: Labels that must have exactly these values.
                     type: object
                 type: object
+              latencyTarget:
+                description: The 99th percentile of latency to hold for this tenant's requests, such as 10ms, by slowing other tenants on the same physical disk. It never takes one of them below its reservation. From 100us to 10s.
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration from 100us to 10s, with its unit, such as 500us or 10ms
+                  rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(us|ms|s|m|h))+$') && duration(self) >= duration('100us') && duration(self) <= duration('10s')
               limits:
                 description: The budget across the whole cluster. Set iops, throughput or both.
                 properties:
@@ -170,7 +176,7 @@ spec:
                 type: string
               onPartition:
                 default: Available
-                description: 'What the tenant''s nodes do when they cannot hear each other. Available: the majority takes the whole budget, so the total can exceed the limit. Strict: each side keeps only its own nodes'' slices.'
+                description: 'What the tenant''s nodes do when they cannot hear each other. Available: the majority takes the whole budget, so the total can exceed the limit. Strict: each side keeps only its own nodes'' static shares.'
                 enum:
                 - Available
                 - Strict
@@ -201,7 +207,7 @@ spec:
                 type: string
               redistribution:
                 default: Adaptive
-                description: 'How the budget follows the load. Adaptive: what other nodes leave unused is handed over at once. Feedback: it moves in small steps, by the controller''s settings. Static: each node has an equal slice.'
+                description: 'How the budget follows the load. Adaptive: what other nodes leave unused is handed over at once. Feedback: it moves in small steps, by the controller''s settings. Static: each node has an equal share.'
                 enum:
                 - Adaptive
                 - Feedback

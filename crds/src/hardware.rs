@@ -5,6 +5,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::disk::{Disk, DiskProfile};
 use crate::rules::{Checker, IOPS, Invalid, bytes_cel};
 use crate::selector::{self, LabelSelector};
 use crate::units::Quantity;
@@ -30,6 +31,11 @@ pub struct HardwareGenerationSpec {
     /// Scales the cost of large requests: one costs size * referenceSize / (limitGranularity * baseline block) quanta.
     #[serde(default)]
     pub large_io: LargeIo,
+    /// The node's physical disks, so that tenants share each disk and not only the node. The first entry that matches
+    /// a disk describes it, and datasheet still bounds the whole node. At most 24 entries.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 24))]
+    pub disks: Vec<Disk>,
 }
 
 /// What one whole node can do.
@@ -103,7 +109,7 @@ pub struct Hardware {
 impl HardwareGeneration {
     /// Checks every rule, and gives the figures in plain numbers.
     pub fn hardware(&self) -> Result<Hardware, Invalid> {
-        let HardwareGenerationSpec { node_selector, datasheet, large_io } = &self.spec;
+        let HardwareGenerationSpec { node_selector, datasheet, large_io, .. } = &self.spec;
         let mut checker = Checker::default();
         selector::check(&mut checker, "spec.nodeSelector", node_selector.as_ref());
         let hardware = Hardware {
@@ -114,6 +120,19 @@ impl HardwareGeneration {
             reference_size: checker.bytes("spec.largeIo.referenceSize", &large_io.reference_size),
             limit_granularity: checker.bytes("spec.largeIo.limitGranularity", &large_io.limit_granularity),
         };
+        self.check_disks(&mut checker);
         checker.finish(hardware)
+    }
+
+    /// Checks the rules of `spec.disks`, and gives its entries in plain numbers, in order.
+    pub fn disks(&self) -> Result<Vec<DiskProfile>, Invalid> {
+        let mut checker = Checker::default();
+        let disks = self.check_disks(&mut checker);
+        checker.finish(disks)
+    }
+
+    fn check_disks(&self, checker: &mut Checker) -> Vec<DiskProfile> {
+        let disks = self.spec.disks.iter().enumerate();
+        disks.map(|(index, disk)| disk.check(checker, &format!("spec.disks[{index}]"))).collect()
     }
 }

@@ -9,6 +9,7 @@
 
 mod binding;
 mod definition;
+mod disk;
 mod hardware;
 pub mod manifest;
 mod policy;
@@ -21,6 +22,7 @@ mod units;
 
 pub use binding::{VolumeBinding, VolumeBindingSpec, VolumeClass};
 pub use definition::{definitions, to_yaml};
+pub use disk::{Disk, DiskDatasheet, DiskMatch, DiskProfile};
 pub use hardware::{
     Datasheet, Hardware, HardwareGeneration, HardwareGenerationSpec, HardwareGenerationStatus, LargeIo,
 };

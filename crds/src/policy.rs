@@ -101,7 +101,7 @@ pub enum Redistribution {
     Adaptive,
     /// The paper's controller.
     Feedback,
-    /// Each host has an equal slice.
+    /// Each host has an equal share.
     Static,
 }
 
@@ -111,7 +111,7 @@ pub enum OnPartition {
     /// The majority takes the whole budget.
     #[default]
     Available,
-    /// Each side keeps its own hosts' slices.
+    /// Each side keeps its own hosts' static shares.
     Strict,
 }
 

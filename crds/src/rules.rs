@@ -69,23 +69,55 @@ impl Factor {
     }
 }
 
-/// A duration from zero to `max_seconds`.
+/// A duration from `min` to `max`. Both are written as the API writes them.
 pub(crate) struct Span {
-    max_seconds: u64,
+    min: &'static str,
+    max: &'static str,
+    examples: &'static str,
 }
 
-pub(crate) const BURST: Span = Span { max_seconds: 10 };
-pub(crate) const HOLD: Span = Span { max_seconds: 600 };
+pub(crate) const BURST: Span = Span { min: "0s", max: "10s", examples: "500ms or 2s" };
+pub(crate) const HOLD: Span = Span { min: "0s", max: "600s", examples: "500ms or 2s" };
+pub(crate) const LATENCY: Span = Span { min: "100us", max: "10s", examples: "500us or 10ms" };
 
 impl Span {
     fn message(&self) -> String {
-        format!("must be a duration from 0s to {}s, with its unit, such as 500ms or 2s", self.max_seconds)
+        format!("must be a duration from {} to {}, with its unit, such as {}", self.min, self.max, self.examples)
     }
 
     pub(crate) fn cel(&self) -> Value {
         let form = format!("size(self) <= {MAX_TEXT} && self.matches('{DURATION_PATTERN}')");
-        cel(&format!("{form} && duration(self) <= duration('{}s')", self.max_seconds), &self.message())
+        let range = format!("duration(self) >= duration('{}') && duration(self) <= duration('{}')", self.min, self.max);
+        cel(&format!("{form} && {range}"), &self.message())
     }
+
+    pub(crate) fn read(&self, text: &str) -> Option<Duration> {
+        let range = parse_duration(self.min)?..=parse_duration(self.max)?;
+        parse_duration(text).filter(|span| range.contains(span))
+    }
+}
+
+/// The longest glob, in characters.
+pub(crate) const MAX_GLOB: usize = 128;
+const GLOB: &str = "must be a glob of 1 to 128 characters, with * for any text, ? for one character and [a-z0-9] or \
+                    [!a] for one of a set, such as nvme*";
+
+pub(crate) fn glob_cel() -> Value {
+    cel(r"!self.contains('**') && self.matches(r'^([^\[\]]|\[!?[A-Za-z0-9-]+\])+$')", GLOB)
+}
+
+/// The globs that [`glob_cel`] takes: a part of what the `glob` crate reads.
+fn is_glob(text: &str) -> bool {
+    let is_set = |set: &str| !set.is_empty() && set.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    let starts_with_set = |part: &str| {
+        let split = part.strip_prefix('!').unwrap_or(part).split_once(']');
+        split.is_some_and(|(set, rest)| is_set(set) && !rest.contains(']'))
+    };
+    let mut parts = text.split('[');
+    (1..=MAX_GLOB).contains(&text.chars().count())
+        && !text.contains("**")
+        && parts.next().is_some_and(|first| !first.contains(']'))
+        && parts.all(starts_with_set)
 }
 
 const BYTES: &str = "must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576";
@@ -94,6 +126,15 @@ pub(crate) fn bytes_cel() -> Value {
     let form = format!("size(self) <= {MAX_TEXT} && self.matches('{QUANTITY_PATTERN}')");
     let range = "!quantity(self).isLessThan(quantity('1')) && !quantity(self).isGreaterThan(quantity('1Pi'))";
     cel(&format!("type(self) == int ? self >= 1 && self <= {MAX_BYTES} : {form} && {range}"), BYTES)
+}
+
+/// [`bytes_cel`] for an item of a list, whose schema must have [`QUANTITY_PATTERN`] as its `pattern`.
+///
+/// The API server prices a rule as if each quantity were 3 MiB long, and refuses a CRD whose rules cost too much. This
+/// one reads the text once, which is affordable for up to 30 items.
+pub(crate) fn listed_bytes_cel() -> Value {
+    let range = "[quantity(self)].all(q, !q.isLessThan(quantity('1')) && !q.isGreaterThan(quantity('1Pi')))";
+    cel(&format!("type(self) == int ? self >= 1 && self <= {MAX_BYTES} : size(self) <= {MAX_TEXT} && {range}"), BYTES)
 }
 
 /// Gathers errors, so that one run reports them all. A refused value reads as zero, which `finish` discards.
@@ -120,9 +161,16 @@ impl Checker {
         self.accept((value > 0.0 && value <= rule.max).then_some(value), field, &value, &rule.message())
     }
 
+    pub(crate) fn duration(&mut self, field: &str, value: &str, rule: &Span) -> Duration {
+        self.accept(rule.read(value), field, &clip(value), &rule.message())
+    }
+
     pub(crate) fn millis(&mut self, field: &str, value: &str, rule: &Span) -> u32 {
-        let good = parse_duration(value).filter(|span| *span <= Duration::from_secs(rule.max_seconds));
-        self.accept(good.and_then(|span| span.as_millis().try_into().ok()), field, &clip(value), &rule.message())
+        self.duration(field, value, rule).as_millis().try_into().unwrap_or(u32::MAX)
+    }
+
+    pub(crate) fn glob(&mut self, field: &str, value: &str) -> String {
+        self.accept(is_glob(value).then(|| value.to_owned()), field, &clip(value), GLOB)
     }
 
     pub(crate) fn bytes(&mut self, field: &str, value: &Quantity) -> u64 {

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::binding::VolumeClass;
+use crate::disk::DiskProfile;
 use crate::hardware::Hardware;
 use crate::policy::TenantPolicy;
 
@@ -30,6 +31,9 @@ pub struct NodeTargetSpec {
     /// The node's hardware. Absent if no HardwareGeneration selects the node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hardware: Option<Hardware>,
+    /// The kinds of physical disk that the node's HardwareGeneration describes. The first match counts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disks: Vec<DiskProfile>,
     /// The tenants that the node hosts, by name.
     #[serde(default)]
     pub tenants: Vec<TargetTenant>,
@@ -37,7 +41,7 @@ pub struct NodeTargetSpec {
 
 impl Default for NodeTargetSpec {
     fn default() -> Self {
-        Self { format_version: FORMAT_VERSION, hardware: None, tenants: Vec::new() }
+        Self { format_version: FORMAT_VERSION, hardware: None, disks: Vec::new(), tenants: Vec::new() }
     }
 }
 
@@ -49,7 +53,11 @@ pub struct TargetTenant {
     pub name: String,
     /// Its policy, with every default filled in.
     pub policy: TenantPolicy,
-    /// The first generation of this NodeTarget that held this policy.
+    /// Its latencyTarget, in microseconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub latency_target_micros: Option<u64>,
+    /// The first generation of this NodeTarget that held this policy and this latency target.
     #[serde(default)]
     pub policy_since: i64,
     /// The whole limit as a part of this node's capacity. Absent on unknown hardware.
@@ -95,6 +103,9 @@ pub struct TargetVolume {
     /// The pod is a CSI node plugin, which is never limited.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub system: bool,
+    /// The pod may start another container after all of its present ones have ended, so an empty cgroup is not its end.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_restart: bool,
     /// When kubelet will have killed the pod. Set once the pod is deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kill_deadline: Option<Time>,

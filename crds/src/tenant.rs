@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::policy::{
     Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
 };
-use crate::rules::{BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, WEIGHT, bytes_cel, cel};
+use crate::rules::{BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, LATENCY, WEIGHT, bytes_cel, cel};
 use crate::selector::{self, LabelSelector};
 use crate::tenant_status::StorageTenantStatus;
 use crate::units::Quantity;
@@ -64,14 +64,14 @@ pub struct StorageTenantSpec {
     #[serde(default)]
     pub pricing: Pricing,
     /// How the budget follows the load. Adaptive: what other nodes leave unused is handed over at once. Feedback: it
-    /// moves in small steps, by the controller's settings. Static: each node has an equal slice.
+    /// moves in small steps, by the controller's settings. Static: each node has an equal share.
     #[serde(default)]
     pub redistribution: Redistribution,
     /// Settings of the Adaptive and Feedback controllers.
     #[serde(default)]
     pub controller: Controller,
     /// What the tenant's nodes do when they cannot hear each other. Available: the majority takes the whole budget,
-    /// so the total can exceed the limit. Strict: each side keeps only its own nodes' slices.
+    /// so the total can exceed the limit. Strict: each side keeps only its own nodes' static shares.
     #[serde(default)]
     pub on_partition: OnPartition,
     /// Enforce throttles. Observe measures and reports, and throttles nothing.
@@ -88,6 +88,11 @@ pub struct StorageTenantSpec {
     #[serde(default = "default_weight")]
     #[schemars(extend("x-kubernetes-validations" = [WEIGHT.cel()]))]
     pub weight: i64,
+    /// The 99th percentile of latency to hold for this tenant's requests, such as 10ms, by slowing other tenants on
+    /// the same physical disk. It never takes one of them below its reservation. From 100us to 10s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [LATENCY.cel()]))]
+    pub latency_target: Option<String>,
     /// Claims with these labels are served first, within the budget.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latency_claims: Option<LabelSelector>,
@@ -214,6 +219,9 @@ impl StorageTenantSpec {
         if let (Some(kept), Some(limit @ 1..)) = (policy.reservation_iops, policy.limits.iops) {
             checker.require(kept <= limit, "spec.reservation.iops", RESERVATION);
         }
+        if let Some(target) = &self.latency_target {
+            checker.duration("spec.latencyTarget", target, &LATENCY);
+        }
         if let Some(volumes) = &self.selector {
             let by_label = volumes.namespace_selector.as_ref();
             checker.require(!volumes.namespaces.is_empty() || by_label.is_some(), "spec.selector", SOME_NAMESPACE);
@@ -222,5 +230,10 @@ impl StorageTenantSpec {
         selector::check(&mut checker, "spec.latencyClaims", self.latency_claims.as_ref());
         selector::check(&mut checker, "spec.storageNodeSelector", self.storage_node_selector.as_ref());
         checker.finish(policy)
+    }
+
+    /// `latencyTarget` in microseconds, if it is set. [`Self::policy`] reports one that is not valid.
+    pub fn latency_target_micros(&self) -> Option<u64> {
+        LATENCY.read(self.latency_target.as_ref()?)?.as_micros().try_into().ok()
     }
 }

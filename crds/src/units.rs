@@ -14,7 +14,7 @@ pub(crate) const MAX_BYTES: u64 = 1 << 50;
 /// What [`parse_bytes`] reads. It leaves out Kubernetes' `m` (a thousandth), which here is always a slip for `M`.
 pub(crate) const QUANTITY_PATTERN: &str = "^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$";
 /// What [`parse_duration`] reads.
-pub(crate) const DURATION_PATTERN: &str = "^([0-9]*[.]?[0-9]+(ms|s|m|h))+$";
+pub(crate) const DURATION_PATTERN: &str = "^([0-9]*[.]?[0-9]+(us|ms|s|m|h))+$";
 
 /// A number of bytes: a bare number, or a Kubernetes quantity such as `500Mi`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,8 +92,8 @@ pub(crate) fn parse_duration(mut text: &str) -> Option<Duration> {
     if text.len() > MAX_TEXT {
         return None;
     }
-    const UNITS: [(&str, u128); 4] =
-        [("ms", 1_000_000), ("s", 1_000_000_000), ("m", 60_000_000_000), ("h", 3_600_000_000_000)];
+    const UNITS: [(&str, u128); 5] =
+        [("us", 1_000), ("ms", 1_000_000), ("s", 1_000_000_000), ("m", 60_000_000_000), ("h", 3_600_000_000_000)];
     let mut nanos = 0u128;
     loop {
         let (digits, divisor, rest) = split_decimal(text)?;

@@ -26,6 +26,8 @@ const ECHO_TIMEOUT: Duration = Duration::from_secs(5);
 const USAGE_INTERVAL: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
+/// The fields of a NodeTarget's spec that are left out when they are empty.
+const OPTIONAL_SPEC_FIELDS: [&str; 2] = ["hardware", "disks"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Kind {
@@ -188,8 +190,10 @@ async fn send(client: Client, recorder: &Recorder, (kind, name): &Key, write: Wr
         }
         Write::Replace(spec) => {
             let mut patch = json!({"spec": spec});
-            // A merge patch removes a field only by naming it with a null.
-            patch["spec"]["hardware"] = json!(spec.hardware);
+            // A merge patch removes a field only by naming it with a null, which indexing inserts.
+            for optional in OPTIONAL_SPEC_FIELDS {
+                let _ = &mut patch["spec"][optional];
+            }
             kept_whole(api.patch(name, &params, &Patch::Merge(patch)).await?, "spec", &spec)?
         }
         Write::Delete => {

@@ -68,6 +68,67 @@ spec:
                 - smallWriteIops
                 - throughput
                 type: object
+              disks:
+                description: The node's physical disks, so that tenants share each disk and not only the node. The first entry that matches a disk describes it, and datasheet still bounds the whole node. At most 24 entries.
+                items:
+                  description: One kind of physical disk.
+                  properties:
+                    datasheet:
+                      description: What one such disk can do.
+                      properties:
+                        smallReadIops:
+                          description: Random reads of one baseline block, a second.
+                          format: int64
+                          type: integer
+                          x-kubernetes-validations:
+                          - message: must be a whole number from 1 to 1000000000000, such as 32000
+                            rule: self >= 1 && self <= 1000000000000
+                        smallWriteIops:
+                          description: Random writes of one baseline block, a second.
+                          format: int64
+                          type: integer
+                          x-kubernetes-validations:
+                          - message: must be a whole number from 1 to 1000000000000, such as 32000
+                            rule: self >= 1 && self <= 1000000000000
+                        throughput:
+                          description: Bytes a second in large requests, such as 6Gi.
+                          pattern: ^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576
+                            rule: 'type(self) == int ? self >= 1 && self <= 1125899906842624 : size(self) <= 32 && [quantity(self)].all(q, !q.isLessThan(quantity(''1'')) && !q.isGreaterThan(quantity(''1Pi'')))'
+                      required:
+                      - smallReadIops
+                      - smallWriteIops
+                      - throughput
+                      type: object
+                    match:
+                      description: Which disks this entry describes. Set name, model or both; a disk must match all that are set.
+                      properties:
+                        model:
+                          description: A glob on the disk's model, as `lsblk -d -o NAME,MODEL` prints it.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a glob of 1 to 128 characters, with * for any text, ? for one character and [a-z0-9] or [!a] for one of a set, such as nvme*
+                            rule: '!self.contains(''**'') && self.matches(r''^([^\[\]]|\[!?[A-Za-z0-9-]+\])+$'')'
+                        name:
+                          description: A glob on the kernel's name for the disk, without /dev/, such as `nvme*` or `sd[b-e]`.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a glob of 1 to 128 characters, with * for any text, ? for one character and [a-z0-9] or [!a] for one of a set, such as nvme*
+                            rule: '!self.contains(''**'') && self.matches(r''^([^\[\]]|\[!?[A-Za-z0-9-]+\])+$'')'
+                      type: object
+                      x-kubernetes-validations:
+                      - message: 'set name, model or both; `name: "*"` takes every disk'
+                        rule: has(self.name) || has(self.model)
+                  required:
+                  - datasheet
+                  - match
+                  type: object
+                maxItems: 24
+                type: array
               largeIo:
                 default:
                   limitGranularity: 1Mi

@@ -1,7 +1,7 @@
 //! Defaults and validation. The cluster suite puts the same cases to a real API server.
 
 use iorm_crds::manifest::Manifest;
-use iorm_crds::{Ceilings, LabelSelector, TenantPolicy};
+use iorm_crds::{Ceilings, DiskProfile, LabelSelector, TenantPolicy};
 use serde_json::json;
 
 use crate::{clean, parse, path, read, tenant};
@@ -106,5 +106,20 @@ fn examples_are_valid_and_each_profile_figure_has_a_source() {
                 assert!(source.is_string(), "{} has no source for {figure}", profile["metadata"]["name"]);
             }
         }
+    }
+}
+
+#[test]
+fn a_disk_must_match_every_glob_that_is_set() {
+    for (name, model, expected) in [
+        (Some("nvme*"), None, true),
+        (Some("nvme"), None, false),
+        (Some("nvme[0-3]n?"), Some("Example X1*"), true),
+        (Some("nvme[!1]n1"), Some("Example X1*"), false),
+        (Some("*"), Some("Example X2*"), false),
+        (None, Some("Example*4TB"), true),
+    ] {
+        let profile = DiskProfile { name: name.map(Into::into), model: model.map(Into::into), ..Default::default() };
+        assert_eq!(profile.matches("nvme1n1", "Example X1 a/b 4TB    "), expected, "{profile:?}");
     }
 }

@@ -224,3 +224,74 @@ apiVersion: iorm.io/v1alpha1
 kind: HardwareGeneration
 metadata: {name: zero-granularity, annotations: {field: "spec.largeIo.limitGranularity"}}
 spec: {datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}, largeIo: {limitGranularity: 0}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: short-latency, annotations: {field: "spec.latencyTarget"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyTarget: 99us}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: long-latency, annotations: {field: "spec.latencyTarget"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyTarget: 11s}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: bare-latency, annotations: {field: "spec.latencyTarget"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyTarget: 10}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: no-glob, annotations: {field: "spec.disks[0].match"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: empty-glob, annotations: {field: "spec.disks[0].match.name"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: ""}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: open-set, annotations: {field: "spec.disks[0].match.name"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "sd[a"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: two-stars, annotations: {field: "spec.disks[0].match.model"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {model: "X**"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: zero-disk-reads, annotations: {field: "spec.disks[0].datasheet.smallReadIops"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "nvme*"}, datasheet: {smallReadIops: 0, smallWriteIops: 1, throughput: 1}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: megabytes-disk, annotations: {field: "spec.disks[0].datasheet.throughput"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "nvme*"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 500MB}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: milli-disk, annotations: {field: "spec.disks[0].datasheet.throughput"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "nvme*"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 5000m}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: huge-disk, annotations: {field: "spec.disks[0].datasheet.throughput"}}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "nvme*"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 2Pi}}]

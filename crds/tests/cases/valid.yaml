@@ -94,3 +94,27 @@ apiVersion: iorm.io/v1alpha1
 kind: HardwareGeneration
 metadata: {name: half-large-io}
 spec: {datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}, largeIo: {referenceSize: 256Ki}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: shortest-latency}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyTarget: 100us}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: fraction-latency}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, latencyTarget: 2.5ms}
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: disk-by-name}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "sd[!a]?"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: HardwareGeneration
+metadata: {name: disk-by-both}
+spec:
+  datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
+  disks: [{match: {name: "nvme[0-3]n1", model: "Example X1*"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1.5Gi}}]

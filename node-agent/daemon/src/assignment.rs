@@ -1,8 +1,9 @@
 //! What a policy source hands to the governor: this node's tenants, and where their volumes are.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use iorm_crds::{Hardware, TenantPolicy, VolumeClass};
+use iorm_crds::{DiskProfile, Hardware, TenantPolicy, VolumeClass};
 use iorm_linux::DeviceNumber;
 
 /// Everything that this node has to enforce. Each one replaces the last.
@@ -10,6 +11,8 @@ use iorm_linux::DeviceNumber;
 pub struct Assignment {
     /// The node's generation, if it is known.
     pub hardware: Option<Hardware>,
+    /// The kinds of physical disk that the generation describes. The first that matches a disk counts.
+    pub disks: Vec<DiskProfile>,
     /// The tenants that this node hosts, by name.
     pub tenants: BTreeMap<String, TenantAssignment>,
     /// Faults in the source, such as a bad manifest, each with its fix.
@@ -21,6 +24,8 @@ pub struct Assignment {
 pub struct TenantAssignment {
     /// The tenant's limits and settings.
     pub policy: TenantPolicy,
+    /// The 99th percentile of latency to hold for its requests.
+    pub latency_target: Option<Duration>,
     /// The nodes that are expected to host the tenant: sorted, and with this one.
     pub hosts: Vec<String>,
     /// Whether storage servers on this node may admit the tenant through the gate.
@@ -42,6 +47,9 @@ pub struct VolumeAssignment {
     pub class: VolumeClass,
     /// Whether the pod's grace period is over, so that whatever is left of it is being killed.
     pub killed: bool,
+    /// Whether an empty cgroup means that the workload is over. It is false while a pod may start another container,
+    /// and true where the source cannot tell: for a binding, and under an operator of release 0.1.0.
+    pub pod_ending: bool,
     /// Where the limit goes, or why there can be none.
     pub placement: Result<Placement, Unenforced>,
 }
@@ -66,6 +74,9 @@ pub struct Placement {
     pub device: DeviceNumber,
     /// What a user should know although the limit is in force.
     pub caveat: Option<String>,
+    /// Why the limit is known to miss the volume's I/O. It is written all the same, and the volume is reported as
+    /// unenforced.
+    pub leak: Option<Unenforced>,
 }
 
 /// Why a volume has no limit.

@@ -2,30 +2,39 @@
 
 use std::collections::BTreeMap;
 
-use iorm_crds::{Hardware, HardwareGenerationStatus, condition};
+use iorm_crds::{DiskProfile, Hardware, HardwareGenerationStatus, condition};
 use k8s_openapi::jiff::Timestamp;
 
 use super::conditions::{Conditions, INVALID, some_of};
 use crate::world::World;
 
+/// A node's figures, and its disks'.
+pub type Figures<'a> = (&'a Hardware, &'a [DiskProfile]);
+
 /// The hardware of each node that has some, and each generation's status.
-pub fn assign(world: &World, now: Timestamp) -> (BTreeMap<&str, Hardware>, BTreeMap<String, HardwareGenerationStatus>) {
+pub fn assign(
+    world: &World,
+    now: Timestamp,
+) -> (BTreeMap<&str, Figures<'_>>, BTreeMap<String, HardwareGenerationStatus>) {
     let mut ranked: Vec<_> = world.generations.iter().collect();
     ranked.sort_by_key(|(name, generation)| (generation.identity.created, *name));
     let mut assigned = BTreeMap::new();
     let mut contested: BTreeMap<&str, Vec<String>> = BTreeMap::new();
     for (node_name, node) in &world.nodes {
-        let stored = world.targets.get(node_name).and_then(|target| target.spec.as_ref()?.hardware.as_ref());
-        let matching: Vec<&Hardware> = ranked
+        let stored = world.targets.get(node_name).and_then(|target| target.spec.as_ref());
+        let stored = stored.and_then(|spec| Some((spec.hardware.as_ref()?, spec.disks.as_slice())));
+        let matching: Vec<Figures> = ranked
             .iter()
             .filter_map(|(name, generation)| match &generation.checked {
-                Ok((selector, hardware)) => selector.as_ref()?.matches(&node.labels).then_some(hardware),
-                Err(_) => stored.filter(|hardware| hardware.name == **name),
+                Ok((selector, hardware, disks)) => {
+                    selector.as_ref()?.matches(&node.labels).then_some((hardware, disks.as_slice()))
+                }
+                Err(_) => stored.filter(|(hardware, _)| hardware.name == **name),
             })
             .collect();
-        let Some(&winner) = matching.first() else { continue };
-        assigned.insert(node_name.as_str(), winner.clone());
-        for hardware in matching.iter().filter(|_| matching.len() > 1) {
+        let Some(&(winner, disks)) = matching.first() else { continue };
+        assigned.insert(node_name.as_str(), (winner, disks));
+        for (hardware, _) in matching.iter().filter(|_| matching.len() > 1) {
             contested.entry(&hardware.name).or_default().push(format!("{node_name} goes to {}", winner.name));
         }
     }
@@ -50,7 +59,7 @@ pub fn assign(world: &World, now: Timestamp) -> (BTreeMap<&str, Hardware>, BTree
         let status = HardwareGenerationStatus {
             observed_generation: Some(generation.identity.generation),
             conditions: conditions.finish(),
-            nodes: assigned.values().filter(|hardware| hardware.name == *name).count() as u64,
+            nodes: assigned.values().filter(|(hardware, _)| hardware.name == *name).count() as u64,
         };
         (name.clone(), status)
     });

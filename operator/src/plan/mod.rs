@@ -55,10 +55,14 @@ pub fn plan(world: &World, baseline_block: u64, now: Timestamp) -> Plan {
         presences.entry(tenant).or_default().entry(node).or_default().gate = true;
     }
 
-    let bare = |node: &str| NodeTargetSpec { hardware: hardware.get(node).cloned(), ..NodeTargetSpec::default() };
+    let bare = |node: &str| NodeTargetSpec {
+        hardware: hardware.get(node).map(|&(hardware, _)| hardware.clone()),
+        disks: hardware.get(node).map(|(_, disks)| disks.to_vec()).unwrap_or_default(),
+        ..NodeTargetSpec::default()
+    };
     let mut targets: BTreeMap<_, _> = world.nodes.keys().map(|node| (node.clone(), bare(node))).collect();
     for (name, nodes) in presences {
-        let Some(policy) = policy(world, name) else { continue };
+        let Some(terms @ (policy, latency_target_micros)) = terms(world, name) else { continue };
         let hosts: Vec<String> = nodes.keys().map(|node| (*node).to_owned()).collect();
         for (node, Presence { gate, mut volumes }) in nodes {
             volumes.sort_by(|a, b| order(a).cmp(&order(b)));
@@ -67,7 +71,8 @@ pub fn plan(world: &World, baseline_block: u64, now: Timestamp) -> Plan {
             target.tenants.push(TargetTenant {
                 name: name.to_owned(),
                 policy: policy.clone(),
-                policy_since: policy_since(world, node, name, policy),
+                latency_target_micros,
+                policy_since: policy_since(world, node, name, terms),
                 utilization: target.hardware.as_ref().map(|it| capacity::utilization(policy, it, baseline_block)),
                 hosts: hosts.clone(),
                 gate,
@@ -91,19 +96,26 @@ fn stored<'a>(world: &'a World, node: &str, tenant: &str) -> Option<&'a TargetTe
     tenants.get(tenants.binary_search_by(|entry| entry.name.as_str().cmp(tenant)).ok()?)
 }
 
-/// The tenant's policy or, while its spec is invalid, the last good one.
-fn policy<'a>(world: &'a World, tenant: &str) -> Option<&'a TenantPolicy> {
+/// A tenant's policy, and its latency target in microseconds.
+type Terms<'a> = (&'a TenantPolicy, Option<u64>);
+
+fn terms_of(entry: &TargetTenant) -> Terms<'_> {
+    (&entry.policy, entry.latency_target_micros)
+}
+
+/// The tenant's terms or, while its spec is invalid, the last good ones.
+fn terms<'a>(world: &'a World, tenant: &str) -> Option<Terms<'a>> {
     match &world.tenants.get(tenant)?.checked {
-        Ok((_, policy)) => Some(policy),
-        Err(_) => world.targets.keys().find_map(|node| stored(world, node, tenant)).map(|entry| &entry.policy),
+        Ok((spec, policy)) => Some((policy, spec.latency_target_micros())),
+        Err(_) => world.targets.keys().find_map(|node| stored(world, node, tenant)).map(terms_of),
     }
 }
 
 /// With this, one tenant's edit does not make all its neighbours look unapplied until the agent catches up.
-fn policy_since(world: &World, node: &str, tenant: &str, policy: &TenantPolicy) -> i64 {
+fn policy_since(world: &World, node: &str, tenant: &str, terms: Terms) -> i64 {
     let generation = world.targets.get(node).map_or(0, |target| target.identity.generation);
     stored(world, node, tenant)
-        .filter(|entry| entry.policy == *policy && (1..=generation).contains(&entry.policy_since))
+        .filter(|entry| terms_of(entry) == terms && (1..=generation).contains(&entry.policy_since))
         .map_or(generation + 1, |entry| entry.policy_since)
 }
 

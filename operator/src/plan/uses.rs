@@ -45,6 +45,7 @@ pub fn find(world: &World, now: Timestamp) -> Vec<Use<'_>> {
         }
     }
     for mut used in listed.into_values().flatten() {
+        used.volume.may_restart = false;
         used.volume.departed_at.get_or_insert_with(|| stamp(now));
         uses.push(used);
     }
@@ -105,6 +106,7 @@ fn refresh<'a>(world: &World, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
         entry.mode = volume.mode;
     }
     entry.system = pod.is_csi_plugin;
+    entry.may_restart = pod.may_restart;
     entry.kill_deadline = entry.kill_deadline.take().max(pod.kill_deadline.map(Time));
     entry.departed_at = pod.vanished_at.map(|time| entry.departed_at.take().unwrap_or_else(|| stamp(time)));
     used

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use iorm_crds::{
-    Hardware, HardwareGeneration, HardwareGenerationStatus, LabelSelector, NodeTarget, NodeTargetSpec,
+    DiskProfile, Hardware, HardwareGeneration, HardwareGenerationStatus, LabelSelector, NodeTarget, NodeTargetSpec,
     NodeTargetStatus, StorageTenant, StorageTenantSpec, StorageTenantStatus, TenantPolicy,
 };
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
@@ -103,8 +103,8 @@ impl Fact for Tenant {
 #[derive(Debug, PartialEq)]
 pub struct Generation {
     pub identity: Identity,
-    /// The node selector and the figures, or what is wrong with them.
-    pub checked: Result<(Option<LabelSelector>, Hardware), String>,
+    /// The node selector, the node's figures and its disks', or what is wrong with them.
+    pub checked: Result<(Option<LabelSelector>, Hardware, Vec<DiskProfile>), String>,
     pub status: HardwareGenerationStatus,
 }
 
@@ -120,7 +120,8 @@ impl Fact for Generation {
         let checked = object.spec.0.map_err(|error| format!("spec: {error}")).and_then(|spec| {
             let generation = HardwareGeneration { metadata: object.metadata, spec, status: None };
             let hardware = generation.hardware().map_err(|invalid| invalid.to_string())?;
-            Ok((generation.spec.node_selector, hardware))
+            let disks = generation.disks().map_err(|invalid| invalid.to_string())?;
+            Ok((generation.spec.node_selector, hardware, disks))
         });
         Some(Self { identity, checked, status: object.status.0.unwrap_or_default() })
     }

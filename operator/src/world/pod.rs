@@ -25,6 +25,8 @@ pub struct Pod {
     pub claims: Vec<String>,
     /// Its volumes may not be mounted yet.
     pub starting: bool,
+    /// It may start a container at a time when it has none running.
+    pub may_restart: bool,
     pub is_csi_plugin: bool,
     pub kill_deadline: Option<Timestamp>,
     /// When its object went while it had not finished, as in a forced deletion.
@@ -47,6 +49,7 @@ pub struct PodObject {
 #[serde(rename_all = "camelCase", default)]
 struct Spec {
     node_name: Option<String>,
+    restart_policy: Option<String>,
     termination_grace_period_seconds: Option<i64>,
     volumes: Vec<PodVolume>,
     containers: Vec<Container>,
@@ -68,6 +71,8 @@ struct PodVolume {
 struct Container {
     volume_mounts: Vec<Mount>,
     volume_devices: Vec<Mount>,
+    restart_policy: Option<String>,
+    restart_policy_rules: Vec<serde::de::IgnoredAny>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -104,6 +109,20 @@ impl PodObject {
             mount.mount_propagation.as_deref() == Some("Bidirectional")
                 && self.spec.volumes.iter().any(|volume| volume.name == mount.name && volume.host_path.is_some())
         })
+    }
+
+    /// Under CRI-O a pod has no pause process, so its cgroup is empty before each container that starts alone. The
+    /// agent lifts an empty cgroup's limit only if no such container can follow, and should know before it empties.
+    fn may_restart(&self, starting: bool) -> bool {
+        let Spec { restart_policy, containers, init_containers, .. } = &self.spec;
+        let restarts = |policy: &Option<String>| policy.as_deref().is_some_and(|policy| policy != "Never");
+        // A sidecar, which is an init container with a restart policy, restarts only while another container runs.
+        let runs_once = restart_policy.as_deref() == Some("Never")
+            && !containers.iter().any(|container| restarts(&container.restart_policy))
+            && containers.iter().chain(init_containers).all(|container| container.restart_policy_rules.is_empty());
+        // A pod leaves the phase Pending when its last container has started.
+        let has_more_to_start = starting && containers.len() + init_containers.len() > 1;
+        self.metadata.deletion_timestamp.is_none() && (!runs_once || has_more_to_start)
     }
 
     /// Kubelet knows a static pod by the UID in its mirror's annotation. Only a mirror is owned by its node.
@@ -152,6 +171,7 @@ impl Fact for Pod {
             node,
             claims,
             starting: phase == "Pending",
+            may_restart: object.may_restart(phase == "Pending"),
             is_csi_plugin: object.is_csi_plugin(),
             // A second deletion can shorten the grace period, but a kubelet that is already waiting may not heed it.
             kill_deadline: object.kill_deadline().max(old.and_then(|old| old.kill_deadline)),
@@ -160,6 +180,6 @@ impl Fact for Pod {
     }
 
     fn remains(object: PodObject, old: Option<&Self>, now: Timestamp) -> Option<Self> {
-        Self::keep(object, old, now).map(|pod| Self { vanished_at: Some(now), ..pod })
+        Self::keep(object, old, now).map(|pod| Self { vanished_at: Some(now), may_restart: false, ..pod })
     }
 }

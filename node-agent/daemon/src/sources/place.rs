@@ -65,7 +65,12 @@ pub fn place(hierarchy: &Hierarchy, cgroup: &str, storage: &Storage) -> Result<P
     let directory = hierarchy.path(cgroup);
     let limit_file = if hierarchy.version() == Version::V2 { "io.max" } else { "blkio.throttle.read_iops_device" };
     if directory.join(limit_file).exists() {
-        return Ok(Placement { cgroup: cgroup.to_owned(), device: storage.disk.number, caveat: caveat(storage) });
+        return Ok(Placement {
+            cgroup: cgroup.to_owned(),
+            device: storage.disk.number,
+            caveat: caveat(storage),
+            leak: None,
+        });
     }
     Err(if directory.is_dir() {
         let message = format!("{directory:?} has no {limit_file}; add +io to cgroup.subtree_control in its ancestors");

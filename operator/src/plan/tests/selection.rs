@@ -127,3 +127,49 @@ fn an_invalid_object_keeps_its_last_good_plan_and_harms_no_other() {
         assert_eq!(cluster.condition("acme", "Ready"), "False InvalidSpec");
     }
 }
+
+#[test]
+fn a_latency_target_and_disks_reach_the_node_and_outlive_a_bad_edit() {
+    let mut cluster = Cluster::new();
+    cluster.workload("a", "n1", "fast");
+    cluster.settle();
+    cluster.report("n1", None);
+    for (target, glob) in [("2.5ms", "nvme*"), ("soon", "sd[")] {
+        cluster.tenant("acme", json!({"latencyTarget": target}));
+        let datasheet = json!({"smallReadIops": 700, "smallWriteIops": 200, "throughput": "6Ki"});
+        let disks = json!([{"match": {"name": glob}, "datasheet": datasheet}]);
+        let spec = json!({"nodeSelector": {}, "datasheet": datasheet, "disks": disks});
+        cluster.put::<Generation>(json!({"metadata": {"name": "gen"}, "spec": spec}));
+        let planned = &cluster.settle().targets["n1"];
+        assert_eq!((planned.tenants[0].latency_target_micros, planned.tenants[0].policy_since), (Some(2500), 2));
+        let expected = json!([{"name": "nvme*", "smallReadIops": 700, "smallWriteIops": 200, "throughput": 6144}]);
+        assert_eq!(json!(planned.disks), expected);
+    }
+}
+
+#[test]
+fn a_pod_may_restart_until_its_last_containers_run_or_it_is_deleted() {
+    let never = |more: Value| merged(json!({"restartPolicy": "Never"}), more);
+    let with_init = never(json!({"initContainers": [{}]}));
+    let container = |more: Value| json!({"containers": [merged(json!({"volumeMounts": [{"name": "data"}]}), more)]});
+    for (spec, phase, expected) in [
+        (json!({"restartPolicy": "Always"}), "Running", true),
+        (json!({"restartPolicy": "OnFailure"}), "Running", true),
+        (json!({"restartPolicy": "OnFailure"}), "Succeeded", false),
+        (never(json!({})), "Pending", false),
+        (with_init.clone(), "Pending", true),
+        (with_init, "Running", false),
+        (never(json!({"initContainers": [{"restartPolicy": "Always"}]})), "Running", false),
+        (never(container(json!({"restartPolicy": "OnFailure"}))), "Running", true),
+        (never(container(json!({"restartPolicy": "Never", "restartPolicyRules": [{}]}))), "Running", true),
+    ] {
+        let mut cluster = Cluster::new();
+        cluster.workload("a", "n1", "fast");
+        cluster.settle();
+        cluster.put::<Pod>(pod("a", "n1", json!({"spec": spec, "status": {"phase": phase}})));
+        assert_eq!(cluster.volumes_on_n1()[0].may_restart, expected, "{spec} {phase}");
+        let metadata = json!({"deletionTimestamp": "2030-01-01T00:00:30Z"});
+        cluster.put::<Pod>(pod("a", "n1", json!({"metadata": metadata, "spec": spec})));
+        assert!(!cluster.volumes_on_n1()[0].may_restart);
+    }
+}

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use iorm_crds::{SharedFilesystems, VolumeBindingSpec};
 use iorm_linux::storage::{Storage, StorageError};
 
-use super::catalog::{Catalog, Entry};
+use super::catalog::{Catalog, Entry, Tenant};
 use crate::assignment::{Assignment, Placement, TenantAssignment, Unenforced, VolumeAssignment};
 use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
@@ -25,7 +26,7 @@ pub fn survey(catalog: &Catalog, node: &str, machine: &Machine) -> Survey {
     }
     let mut surveyor = Surveyor { machine, storage: HashMap::new(), awaited: BTreeSet::new(), problems: Vec::new() };
     let mut tenants = BTreeMap::new();
-    for (name, policy, gate) in catalog.tenants() {
+    for (name, &Tenant { ref policy, latency_target_micros, gate }) in catalog.tenants() {
         let bindings = bindings.remove(name).unwrap_or_default();
         let here = bindings.iter().filter(|(_, binding)| binding.node == node);
         let volumes: Vec<_> =
@@ -33,11 +34,12 @@ pub fn survey(catalog: &Catalog, node: &str, machine: &Machine) -> Survey {
         if gate || !volumes.is_empty() {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
-            tenants.insert(name.to_owned(), TenantAssignment { policy: policy.clone(), hosts, gate, volumes });
+            let (policy, latency_target) = (policy.clone(), latency_target_micros.map(Duration::from_micros));
+            tenants.insert(name.to_owned(), TenantAssignment { policy, latency_target, hosts, gate, volumes });
         }
     }
     Survey {
-        assignment: Assignment { hardware: None, tenants, problems: surveyor.problems },
+        assignment: Assignment { tenants, problems: surveyor.problems, ..Assignment::default() },
         awaited: surveyor.awaited,
     }
 }
@@ -73,7 +75,15 @@ impl<'a> Surveyor<'a> {
         if let Err(Unenforced { reason: reason::DEVICE_NOT_FOUND | reason::CGROUP_NOT_FOUND, message }) = &placement {
             self.problems.push(message.clone());
         }
-        VolumeAssignment { name: entry.name.clone(), volume, pod: None, class: binding.class, killed: false, placement }
+        VolumeAssignment {
+            name: entry.name.clone(),
+            volume,
+            pod: None,
+            class: binding.class,
+            killed: false,
+            pod_ending: true,
+            placement,
+        }
     }
 
     fn storage(&mut self, path: &'a str) -> Result<Storage, Unenforced> {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use iorm_crds::manifest::{Manifest, ManifestError, Parsed};
-use iorm_crds::{Hardware, TenantPolicy, VolumeBindingSpec};
+use iorm_crds::{DiskProfile, Hardware, TenantPolicy, VolumeBindingSpec};
 use serde::{Deserialize, Serialize};
 
 const TENANT: &str = "StorageTenant";
@@ -15,9 +15,29 @@ const BINDING: &str = "VolumeBinding";
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind")]
 enum Object {
-    StorageTenant { policy: TenantPolicy, gate: bool },
-    HardwareGeneration(Hardware),
+    StorageTenant(Tenant),
+    HardwareGeneration(Generation),
     VolumeBinding(VolumeBindingSpec),
+}
+
+/// A checked StorageTenant.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Tenant {
+    pub policy: TenantPolicy,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency_target_micros: Option<u64>,
+    /// Whether it may come through the gate.
+    pub gate: bool,
+}
+
+/// A checked HardwareGeneration.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Generation {
+    #[serde(flatten)]
+    pub hardware: Hardware,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disks: Vec<DiskProfile>,
 }
 
 /// One valid object, and where it came from.
@@ -31,7 +51,7 @@ pub struct Entry {
 impl Entry {
     fn key(&self) -> (&'static str, &str) {
         let kind = match self.object {
-            Object::StorageTenant { .. } => TENANT,
+            Object::StorageTenant(_) => TENANT,
             Object::HardwareGeneration(_) => GENERATION,
             Object::VolumeBinding(_) => BINDING,
         };
@@ -61,11 +81,15 @@ impl Contents {
         let entry = |manifest: &Manifest| {
             // The parser has checked that these succeed.
             let object = match manifest {
-                Manifest::StorageTenant(tenant) => Object::StorageTenant {
+                Manifest::StorageTenant(tenant) => Object::StorageTenant(Tenant {
                     policy: tenant.spec.policy().ok()?,
+                    latency_target_micros: tenant.spec.latency_target_micros(),
                     gate: tenant.spec.storage_node_selector.is_some(),
-                },
-                Manifest::HardwareGeneration(generation) => Object::HardwareGeneration(generation.hardware().ok()?),
+                }),
+                Manifest::HardwareGeneration(generation) => Object::HardwareGeneration(Generation {
+                    hardware: generation.hardware().ok()?,
+                    disks: generation.disks().ok()?,
+                }),
                 Manifest::VolumeBinding(binding) => Object::VolumeBinding(binding.spec.clone()),
             };
             Some(Arc::new(Entry { file: Arc::clone(&file), name: manifest.name().to_owned(), object }))
@@ -150,10 +174,9 @@ impl Catalog {
         (Self(kept), faults)
     }
 
-    /// Each tenant's name and policy, and whether it may come through the gate.
-    pub fn tenants(&self) -> impl Iterator<Item = (&str, &TenantPolicy, bool)> {
+    pub fn tenants(&self) -> impl Iterator<Item = (&str, &Tenant)> {
         self.0.iter().filter_map(|entry| match &entry.object {
-            Object::StorageTenant { policy, gate } => Some((entry.name.as_str(), policy, *gate)),
+            Object::StorageTenant(tenant) => Some((entry.name.as_str(), tenant)),
             _ => None,
         })
     }
@@ -165,9 +188,9 @@ impl Catalog {
         })
     }
 
-    pub fn hardware(&self, name: &str) -> Option<&Hardware> {
+    pub fn generation(&self, name: &str) -> Option<&Generation> {
         match &self.get((GENERATION, name))?.object {
-            Object::HardwareGeneration(hardware) => Some(hardware),
+            Object::HardwareGeneration(generation) => Some(generation),
             _ => None,
         }
     }

@@ -129,8 +129,10 @@ impl Source {
         let assign::Survey { mut assignment, awaited } = assign::survey(&self.catalog, &self.node, &self.machine);
         let mut problems = self.problems.clone();
         if let Some(name) = &self.hardware {
-            assignment.hardware = self.catalog.hardware(name).cloned();
-            if assignment.hardware.is_none() {
+            if let Some(generation) = self.catalog.generation(name) {
+                assignment.hardware = Some(generation.hardware.clone());
+                assignment.disks.clone_from(&generation.disks);
+            } else {
                 problems.push(format!(
                     "--hardware: no valid HardwareGeneration is named {name:?}; add one, or mend the flag"
                 ));

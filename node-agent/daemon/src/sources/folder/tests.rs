@@ -44,7 +44,7 @@ impl Folder {
                 (self.catalog, self.problems) = (catalog, [faults.invalid, faults.orphans].concat());
             }
         }
-        let limits = self.catalog.tenants().map(|(name, policy, _)| format!("{name}={}", policy.limits.iops.unwrap()));
+        let limits = self.catalog.tenants().map(|(name, it)| format!("{name}={}", it.policy.limits.iops.unwrap()));
         limits.collect::<Vec<_>>().join(" ")
     }
 
@@ -190,6 +190,32 @@ fn the_last_good_version_survives_a_restart() {
     (folder.files, folder.catalog) = (Files::new(folder.path(""), folder.now), saved.load().unwrap());
     assert_eq!((folder.pass(1000).as_str(), folder.catalog.bindings().count()), ("a=100", 1));
     folder.assert_problem(&["a.yaml"]);
+}
+
+#[test]
+fn a_latency_target_and_disks_are_assigned_after_a_restart_too() {
+    let sheet = "datasheet: {smallReadIops: 9, smallWriteIops: 8, throughput: 7}";
+    let text = object("StorageTenant", "a", "limits: {iops: 1}, latencyTarget: 500us, storageNodeSelector: {}")
+        + &object("HardwareGeneration", "gen", &format!("{sheet}, disks: [{{match: {{name: sd*}}, {sheet}}}]"));
+    let folder = Folder::with(&[("all.yaml", text)]);
+    let catalog: Catalog = serde_json::from_value(serde_json::json!(folder.catalog)).unwrap();
+    let assignment = assign::survey(&catalog, "n1", &Machine::new(None, Path::new("/")).unwrap()).assignment;
+    assert_eq!(assignment.tenants["a"].latency_target, Some(Duration::from_micros(500)));
+    assert!(catalog.generation("gen").unwrap().disks[0].matches("sdb", ""));
+}
+
+#[test]
+fn the_catalog_that_the_first_release_saved_reads_whole() {
+    let saved = serde_json::json!([
+        {"file": "/m/a.yaml", "name": "gen", "object": {
+            "kind": "HardwareGeneration", "name": "gen", "smallReadIops": 9, "smallWriteIops": 8, "throughput": 7,
+            "referenceSize": 1_048_576, "limitGranularity": 1_048_576,
+        }},
+        {"file": "/m/a.yaml", "name": "a", "object": {
+            "kind": "StorageTenant", "policy": iorm_crds::TenantPolicy::default(), "gate": true,
+        }},
+    ]);
+    assert_eq!(serde_json::json!(serde_json::from_value::<Catalog>(saved.clone()).unwrap()), saved);
 }
 
 #[test]

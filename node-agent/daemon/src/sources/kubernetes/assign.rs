@@ -54,10 +54,16 @@ impl Surveyor {
 
     pub fn survey(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Survey {
         let kubelet = Kubelet::new(&self.kubelet_dir, &machine.resolver);
-        let mut found = Vec::new();
+        let (mut found, mut unmounted) = (Vec::new(), HashSet::new());
         for tenant in &spec.tenants {
-            let storage = |volume| self.storage(volume, tenant.policy.shared_filesystems, &kubelet, machine);
-            found.extend(tenant.volumes.iter().map(|volume| (tenant, volume, storage(volume))));
+            let sharing = tenant.policy.shared_filesystems;
+            for volume in &tenant.volumes {
+                let seen = kubelet.storage(volume, sharing);
+                if seen.as_ref().is_err_and(|why| why.reason == reason::NOT_MOUNTED) {
+                    unmounted.insert(Usage::of(volume));
+                }
+                found.push((tenant, volume, self.storage(volume, sharing, seen, machine)));
+            }
         }
         // The pod that is still running keeps the plain name, if a departed one had the same.
         found.sort_by_key(|(_, volume, _)| volume.departed_at.is_some());
@@ -66,9 +72,15 @@ impl Surveyor {
 
         let mut survey = Survey::default();
         survey.assignment.hardware.clone_from(&spec.hardware);
+        survey.assignment.disks.clone_from(&spec.disks);
         for tenant in &spec.tenants {
-            let (policy, hosts) = (tenant.policy.clone(), tenant.hosts.clone());
-            let assigned = TenantAssignment { policy, hosts, gate: tenant.gate, volumes: Vec::new() };
+            let assigned = TenantAssignment {
+                policy: tenant.policy.clone(),
+                latency_target: tenant.latency_target_micros.map(Duration::from_micros),
+                hosts: tenant.hosts.clone(),
+                gate: tenant.gate,
+                volumes: Vec::new(),
+            };
             survey.assignment.tenants.insert(tenant.name.clone(), assigned);
         }
         let mut names = HashSet::new();
@@ -78,6 +90,9 @@ impl Surveyor {
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
             survey.next_kill = survey.next_kill.into_iter().chain(until_killed.flatten()).min();
             let killed = until_killed == Some(None);
+            // Kubelet unmounts a pod's volumes after its last container and before it removes the cgroup. That tells
+            // of the ends that the operator cannot foresee, such as an eviction.
+            let pod_ending = !volume.may_restart || (placement.is_ok() && unmounted.contains(&usage));
 
             let reason = placement.as_ref().err().map(|why| why.reason);
             let ended = matches!(reason, Some(reason::NOT_MOUNTED | reason::CGROUP_NOT_FOUND))
@@ -93,7 +108,16 @@ impl Surveyor {
 
             let name = (!ended).then(|| unique_name(volume, &mut names));
             if let (Some(name), Some(assigned)) = (&name, survey.assignment.tenants.get_mut(&tenant.name)) {
-                assigned.volumes.push(assigned_volume(name, volume, killed, placement));
+                let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
+                assigned.volumes.push(VolumeAssignment {
+                    name: name.clone(),
+                    volume: persistent_volume,
+                    pod: Some(PodClaim { namespace, pod, claim }),
+                    class,
+                    killed,
+                    pod_ending,
+                    placement,
+                });
             }
             survey.entries.push((blank_report(&tenant.name, volume), name));
         }
@@ -105,7 +129,7 @@ impl Surveyor {
         &self,
         volume: &TargetVolume,
         sharing: SharedFilesystems,
-        kubelet: &Kubelet<'_>,
+        seen: Result<Storage, Unenforced>,
         machine: &Machine,
     ) -> Result<Storage, Unenforced> {
         if volume.system {
@@ -113,7 +137,7 @@ impl Surveyor {
                            mounts; take its claim out of the tenant's selector";
             return Err(Unenforced::because(reason::SYSTEM_POD, message));
         }
-        let storage = kubelet.storage(volume, sharing).or_else(|why| {
+        let storage = seen.or_else(|why| {
             let before = self.placed.get(&Usage::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
             before.filter(|storage| machine.resolver.is_attached(&storage.disk)).cloned().ok_or(why)
         })?;
@@ -151,17 +175,6 @@ fn until(deadline: Timestamp, now: Timestamp) -> Option<Duration> {
 fn unique_name(volume: &TargetVolume, taken: &mut HashSet<String>) -> String {
     let plain = format!("{}/{}/{}", volume.namespace, volume.pod, volume.claim);
     if taken.insert(plain.clone()) { plain } else { format!("{plain}/{}/{}", volume.pod_uid, volume.persistent_volume) }
-}
-
-fn assigned_volume(
-    name: &str,
-    volume: &TargetVolume,
-    killed: bool,
-    placement: Result<Placement, Unenforced>,
-) -> VolumeAssignment {
-    let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
-    let pod = Some(PodClaim { namespace, pod, claim });
-    VolumeAssignment { name: name.to_owned(), volume: persistent_volume, pod, class, killed, placement }
 }
 
 fn blank_report(tenant: &str, volume: &TargetVolume) -> VolumeReport {

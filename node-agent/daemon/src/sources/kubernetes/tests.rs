@@ -88,7 +88,7 @@ fn a_volume_stays_placed_from_its_mount_until_its_cgroup_goes() {
 }
 
 #[test]
-fn case_15_an_unmounted_volume_does_not_follow_its_number_to_another_disk() {
+fn an_unmounted_volume_does_not_follow_its_number_to_another_disk() {
     let mut node = Node::new();
     node.state(&[CSI_MOUNT]);
     node.write("sys/dev/block/sdb/diskseq", "2");
@@ -114,7 +114,7 @@ fn a_pods_own_volume_cannot_pass_as_its_claim() {
 }
 
 #[test]
-fn case_07_a_csi_plugin_is_never_limited() {
+fn a_csi_plugin_is_never_limited() {
     let mut node = Node::new();
     node.volumes[0].system = true;
     assert_eq!(node.state(&[CSI_MOUNT]), "SystemPod");
@@ -139,6 +139,17 @@ fn a_pod_counts_as_killed_two_seconds_after_its_deadline() {
         node.now = Timestamp::from_second(second).unwrap();
         let survey = node.survey(&[CSI_MOUNT]);
         assert_eq!((survey.assignment.tenants["acme"].volumes[0].killed, survey.next_kill), (killed, next_kill));
+    }
+}
+
+#[test]
+fn a_pod_is_ending_once_the_operator_says_so_or_kubelet_unmounts_its_volume() {
+    let mut node = Node::new();
+    for (may_restart, mounts, expected) in
+        [(true, &[][..], false), (true, &[CSI_MOUNT], false), (false, &[CSI_MOUNT], true), (true, &[], true)]
+    {
+        node.volumes[0].may_restart = may_restart;
+        assert_eq!(node.survey(mounts).assignment.tenants["acme"].volumes[0].pod_ending, expected, "{mounts:?}");
     }
 }
 
