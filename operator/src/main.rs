@@ -10,12 +10,11 @@ mod uninstall;
 mod world;
 mod writer;
 
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{Parser, Subcommand, ValueEnum};
-use tracing_subscriber::EnvFilter;
+use clap::{Parser, Subcommand};
+use iorm_log::LogFormat;
 
 /// The name under which the operator writes objects, reports Events and holds its Lease.
 const NAME: &str = "iorm-operator";
@@ -43,22 +42,10 @@ enum Command {
     Uninstall(uninstall::Args),
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum LogFormat {
-    Text,
-    Json,
-}
-
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
     let cli = Cli::parse();
-    let filter =
-        EnvFilter::try_from_env("IORM_LOG").unwrap_or_else(|_| "info,kube_client=off,kube_runtime=error".into());
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
-    match cli.log_format {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => logs.json().init(),
-    }
+    cli.log_format.install("info,kube_client=off,kube_runtime=error", Some("IORM_LOG"));
     let outcome = match cli.command.unwrap_or(Command::Run(cli.run)) {
         Command::Run(args) => run::run(args).await,
         Command::Crds(args) => definitions::run(args).await,

@@ -6,16 +6,16 @@ mod proxy;
 mod reply;
 
 use std::convert::Infallible;
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use clap::{Parser, ValueEnum};
+use clap::Parser;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use iorm_log::LogFormat;
 use tokio::net::UnixStream;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
@@ -54,12 +54,6 @@ struct Args {
     log_format: LogFormat,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum LogFormat {
-    Text,
-    Json,
-}
-
 /// Drivers' manifests write their endpoints with and without a scheme.
 fn socket_path(text: &str) -> Result<PathBuf, &'static str> {
     let path = text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:")).unwrap_or(text);
@@ -73,11 +67,7 @@ fn socket_path(text: &str) -> Result<PathBuf, &'static str> {
 async fn main() -> anyhow::Result<()> {
     let args = Args::parse();
     // The level is fixed, so that no setting can make a library log what passes through.
-    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
-    match args.log_format {
-        LogFormat::Text => logs.init(),
-        LogFormat::Json => logs.json().init(),
-    }
+    args.log_format.install("info", None);
     ensure!(args.listen != args.driver, "--listen and --driver name one socket; give the sidecar one of its own");
 
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

@@ -1,6 +1,5 @@
 //! `iorm-agent run`: puts the agent together, and waits for the signal to stop.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
@@ -10,10 +9,10 @@ use anyhow::{Context, bail, ensure};
 use iorm_core::cost::CostModel;
 use iorm_core::{Node, NodeConfig};
 use iorm_linux::cgroup::Hierarchy;
+use iorm_log::LogFormat;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
-use tracing_subscriber::EnvFilter;
 
 use crate::governor::{self, Governor, Kernel, Settings};
 use crate::journal::Journal;
@@ -67,12 +66,6 @@ enum ExactCost {
     Off,
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum LogFormat {
-    Text,
-    Json,
-}
-
 fn node_name(text: &str) -> Result<String, &'static str> {
     let valid = (1..=253).contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
@@ -93,14 +86,7 @@ fn quantum(text: &str) -> Result<Duration, &'static str> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(args.large_threshold >= args.baseline_block, "--large-threshold is less than --baseline-block; raise it");
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info".into()))
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr);
-    match args.log_format {
-        LogFormat::Text => logs.init(),
-        LogFormat::Json => logs.json().init(),
-    }
+    args.log_format.install("info", Some("RUST_LOG"));
     // Each cgroup holds up to three descriptors. If this fails, the volumes beyond the limit say why.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
