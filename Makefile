@@ -1,6 +1,7 @@
 # `make help` lists the tasks. Each installs what it needs.
 
 export CARGO_TARGET_DIR ?= $(CURDIR)/target
+# The tests do not use these: they share one dev build, in target/debug.
 export IORM_BIN_DIR := $(CARGO_TARGET_DIR)/release
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/local/go/bin:/usr/sbin:/sbin
 
@@ -10,7 +11,9 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/local/go/bin:/usr/sbin:/sbin
 help: ## List the tasks
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
 
-demo: build ## Watch 8 agents share one budget; on real cgroups if run as root
+demo: ## Watch 8 agents share one budget; on real cgroups if run as root
+	@e2e/setup/install.sh build
+	cargo build --locked --release --package iorm-agent
 	"$(IORM_BIN_DIR)/iorm-agent" demo
 
 build: ## Build every program, into target/release
@@ -46,5 +49,5 @@ FUZZ_SECONDS ?= 60
 fuzz: ## Fuzz the gossip, CSI and cgroup parsers, each for FUZZ_SECONDS
 	command -v cargo-fuzz >/dev/null || cargo install --locked cargo-fuzz
 	for name in gossip csi cgroup; do \
-		cargo fuzz run --fuzz-dir e2e/fuzz --sanitizer none $$name -- -max_total_time=$(FUZZ_SECONDS) || exit; \
+		cargo fuzz run --fuzz-dir e2e/fuzz --features libfuzzer --sanitizer none $$name -- -max_total_time=$(FUZZ_SECONDS) || exit; \
 	done

@@ -3,18 +3,22 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
-for manifest in Cargo.toml e2e/fuzz/Cargo.toml; do
-    cargo fmt --manifest-path "$manifest" --all --check
-    cargo clippy --manifest-path "$manifest" --locked --workspace --all-targets -- -D warnings
-done
+tools=${XDG_CACHE_HOME:-$HOME/.cache}/iorm/bin
+
+cargo fmt --all --check
+cargo clippy --locked --workspace --all-targets --features iorm-fuzz/targets -- -D warnings
+e2e/setup/released.sh
+e2e/setup/linters.sh
+"$tools/cargo-deny" --locked check --deny warnings licenses sources
+"$tools/actionlint" .github/workflows/*.yaml
 
 grep -rlE --exclude-dir={.git,target} '^(#!/bin/(ba)?sh|# shellcheck shell=)' --include='*' . |
     grep -vE '\.(rs|md|ya?ml)$' | xargs shellcheck -x
-clang-format --dry-run -Werror node-agent/probe/bpf/*.c
+clang-format --dry-run -Werror node-agent/probe/bpf/*.[ch]
 
 # This also builds helm, and leaves Go's cache warm for vet.
 e2e/cluster/local/cluster build
-"${XDG_CACHE_HOME:-$HOME/.cache}/iorm/bin/helm" lint --strict charts/iorm
+"$tools/helm" lint --strict charts/iorm
 cd e2e/cluster/programs
 unformatted=$(gofmt -l .)
 [[ -z $unformatted ]] || { echo "error: run gofmt -w on $unformatted" >&2 && exit 1; }

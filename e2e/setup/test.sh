@@ -11,23 +11,32 @@ leave_out() {
     [[ ${CI:-} != true ]] || { echo "error: with CI=true no tier may be left out: $1" >&2 && exit 1; }
 }
 
+# Every command here says --workspace and picks its targets. With -p or --exclude, cargo would give dependencies other
+# features, and compile them again.
+export IORM_BIN_DIR=${CARGO_TARGET_DIR:-$PWD/target}/debug
+
 prepare() {
-    e2e/setup/install.sh all
-    cargo build --locked --release --workspace
+    e2e/setup/install.sh "$1"
+    cargo build --locked --workspace --all-targets
 }
 
 quick() {
-    e2e/setup/install.sh build
-    cargo test --locked --workspace --exclude iorm-kernel-tests --exclude iorm-cluster-tests
+    prepare build
+    local tests
+    mapfile -t tests < <(cargo metadata --no-deps --format-version 1 |
+        jq -r '[.packages[].targets[] | select(.kind == ["test"]).name] - ["kernel", "cluster"] | "--test=\(.[])"')
+    ((${#tests[@]})) || { echo "error: cannot list the tests; install jq" >&2 && exit 1; }
+    cargo test --locked --workspace --lib --bins "${tests[@]}"
+    cargo test --locked --workspace --doc
 }
 
 kernel() {
-    prepare
-    cargo test --locked -p iorm-kernel-tests -- --test-threads=1
+    prepare all
+    cargo test --locked --workspace --test kernel -- --test-threads=1
 }
 
 cluster() {
-    prepare
+    prepare all
     e2e/cluster/run
 }
 
