@@ -15,9 +15,13 @@ concurrency:
 jobs:
   kind:
     runs-on: ubuntu-24.04
-    timeout-minutes: 60
+    # With no cache, this compiles Kubernetes, these crates twice, and the last release.
+    timeout-minutes: 150
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The upgrade tests build the last release from git.
+          fetch-depth: 0
       - uses: actions/setup-go@v5
         with:
           go-version-file: e2e/cluster/programs/go.mod
@@ -32,9 +36,10 @@ jobs:
       - name: Install tools
         run: |
           sudo apt-get update
-          sudo apt-get install -y --no-install-recommends busybox-static clang e2fsprogs fio jq prometheus
+          sudo apt-get install -y --no-install-recommends busybox-static clang e2fsprogs fio jq microsocks \
+            prometheus tinyproxy-bin
           rustup default 1.95
-      - run: cargo build --release --locked
+      - run: cargo build --locked --workspace --all-targets
       - run: e2e/cluster/run --cluster kind
       - name: Build the image from the Containerfile
         run: |
