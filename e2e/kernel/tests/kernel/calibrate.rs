@@ -38,6 +38,8 @@ mod host_only {
         let manifest = run(&mut command("", disk.path(), QUICK))?;
         assert!(fs::read(disk.path())? == data);
         assert!(manifest.contains("NOT MEASURED"), "{manifest}");
+        let name = disk.path().strip_prefix("/dev")?;
+        assert!(manifest.contains(&format!("disks:\n  - match:\n      name: {name:?}")), "{manifest}");
         rig.write("hardware", &manifest)?;
         run(Command::new(program("iorm-agent")).arg("check").arg(rig.manifests())).map(drop)
     }
@@ -90,6 +92,24 @@ mod host_only {
     }
 
     #[test]
+    fn never_writes_to_an_idle_device_with_a_signature_and_names_it() -> Result<()> {
+        let without_wipefs = "PATH=/nowhere";
+        for (format, before, complaint) in [
+            ("mkfs.ext4 -q -L wal $0", "", "holds ext4 with the label \"wal\""),
+            ("echo 'label: gpt' | sfdisk -q --no-reread --no-tell-kernel $0", "", "holds gpt"),
+            ("echo data | dd of=$0 bs=1M seek=31 conv=fsync", without_wipefs, "is not blank"),
+        ] {
+            let disk = LoopDevice::create(32 << 20)?;
+            run(Command::new("sh").args(["-ec", format]).arg(disk.path()))?;
+            let data = fs::read(disk.path())?;
+            let message = refusal(destroy(before, &disk))?;
+            assert!(message.contains(complaint), "{message}");
+            assert!(fs::read(disk.path())? == data);
+        }
+        Ok(())
+    }
+
+    #[test]
     fn on_a_filesystem_it_spares_the_files_and_the_space_even_when_killed() -> Result<()> {
         let rig = Rig::new(1)?;
         let (disk, folder) = (LoopDevice::create(64 << 20)?, rig.folder().join("mounted"));
@@ -111,6 +131,7 @@ mod host_only {
         // The usual scratch file would not fit.
         let manifest = run(&mut command("", &folder, QUICK))?;
         assert!(figures(&manifest)?.iter().all(|figure| *figure > 0.0) && !manifest.contains("NOT MEASURED"));
+        assert!(manifest.contains(&format!("name: {:?}", disk.path().strip_prefix("/dev")?)), "{manifest}");
 
         let moved = || anyhow::Ok(DiskCounters::read(disk.number())?.bytes);
         let (earlier, mut endless) = (moved()?, command("", &folder, "--duration=1h --jobs=1 --depth=1"));

@@ -2,7 +2,9 @@
 
 mod aio;
 mod in_use;
+mod manifest;
 mod measure;
+mod signatures;
 mod target;
 
 use std::io::Write;
@@ -14,8 +16,9 @@ use anyhow::{Context, bail};
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use iorm_core::cost::Direction;
-use iorm_crds::{API_VERSION, manifest, parse_bytes};
+use iorm_crds::parse_bytes;
 
+use self::manifest::{Figures, render};
 use self::measure::{LARGE, LARGE_DEPTH, Load};
 use self::target::{Kind, MIN_SIZE, Target};
 
@@ -28,7 +31,7 @@ pub struct Args {
     /// The HardwareGeneration's name
     #[arg(long, env = "IORM_GENERATION", default_value = "calibrated", value_parser = name)]
     generation: String,
-    /// How many such disks a node has; the figures are multiplied by it
+    /// How many such disks a node has; the node's datasheet is multiplied by it
     #[arg(long, env = "IORM_DISKS", default_value_t = 1, value_parser = value_parser!(u16).range(1..=1024))]
     disks: u16,
     /// How long each of the three measurements takes
@@ -46,18 +49,9 @@ pub struct Args {
     /// The scratch file's size; it never takes more than half of the free space
     #[arg(long, env = "IORM_SCRATCH_SIZE", value_name = "SIZE", default_value = "1Gi", value_parser = scratch_size)]
     scratch_size: u64,
-    /// Also measure writes on a block device, which ruins all that it holds; name the device again
+    /// Also measure writes on a block device, which ruins all that it holds and is refused if it has a signature; name the device again
     #[arg(long, env = "IORM_DESTROY_DATA_ON", value_name = "DEVICE")]
     destroy_data_on: Option<PathBuf>,
-}
-
-/// Of one disk, a second.
-#[derive(Clone, Copy, Debug)]
-struct Figures {
-    small_reads: f64,
-    /// Absent if the device was only read.
-    small_writes: Option<f64>,
-    bytes: f64,
 }
 
 /// Prints the manifest on standard output, and progress on standard error.
@@ -67,7 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if figures.small_writes.is_none() {
         eprintln!("warning: the device was only read, so smallWriteIops is not measured; see the comment beside it");
     }
-    let text = render(&args.generation, args.disks, figures);
+    let text = render(&args.generation, args.disks, figures, &manifest::disks_beneath(&args.path));
     std::io::stdout().write_all(text.as_bytes()).context("cannot print the manifest")?;
     Ok(ExitCode::SUCCESS)
 }
@@ -102,38 +96,10 @@ fn progress(what: &'static str) -> anyhow::Result<ProgressBar> {
     Ok(ProgressBar::new(1).with_style(style).with_prefix(what).with_finish(ProgressFinish::AndClear))
 }
 
-fn render(name: &str, disks: u16, figures: Figures) -> String {
-    let node = |figure: f64| (figure * f64::from(disks)).round().max(1.0);
-    let name = serde_json::Value::from(name);
-    let (reads, mebibytes) = (node(figures.small_reads), node(figures.bytes / LARGE as f64));
-    let writes = match figures.small_writes {
-        Some(writes) => node(writes).to_string(),
-        None => {
-            format!("{reads}  # NOT MEASURED: a copy of the reads. Take it from the datasheet, or calibrate a folder.")
-        }
-    };
-    format!(
-        "# Measured on one disk by iorm-agent calibrate, for a node with {disks} of them.
-apiVersion: {API_VERSION}
-kind: HardwareGeneration
-metadata:
-  name: {name}
-spec:
-  nodeSelector:
-    matchLabels:
-      iorm.io/generation: {name}
-  datasheet:
-    smallReadIops: {reads}
-    smallWriteIops: {writes}
-    throughput: {mebibytes}Mi
-"
-    )
-}
-
 /// Tries the name in a manifest, so that a bad one is refused before the measurements and not after.
 fn name(text: &str) -> Result<String, String> {
-    let trial = render(text, 1, Figures { small_reads: 1.0, small_writes: None, bytes: 1.0 });
-    if text.len() > 63 || !manifest::parse("", trial.as_bytes()).errors.is_empty() {
+    let trial = render(text, 1, Figures { small_reads: 1.0, small_writes: None, bytes: 1.0 }, &[]);
+    if text.len() > 63 || !iorm_crds::manifest::parse("", trial.as_bytes()).errors.is_empty() {
         return Err("use up to 63 lower-case letters, digits, '-' and '.', such as gen5".into());
     }
     Ok(text.to_owned())
@@ -155,19 +121,7 @@ fn scratch_size(text: &str) -> Result<u64, &'static str> {
 
 #[cfg(test)]
 mod tests {
-    use iorm_crds::manifest::Manifest;
-
     use super::*;
-
-    #[test]
-    fn prints_a_valid_manifest_for_the_whole_node() {
-        let text = render("5", 4, Figures { small_reads: 1000.2, small_writes: Some(300.0), bytes: 104_857_600.0 });
-        let parsed = manifest::parse("out", text.as_bytes());
-        let [Manifest::HardwareGeneration(generation)] = parsed.manifests.as_slice() else { panic!("{parsed:?}") };
-        let hardware = generation.hardware().unwrap();
-        assert_eq!((hardware.small_read_iops, hardware.small_write_iops), (4001, 1200));
-        assert_eq!((hardware.name.as_str(), hardware.throughput), ("5", 400 << 20));
-    }
 
     #[test]
     fn refuses_bad_settings_before_it_measures() {

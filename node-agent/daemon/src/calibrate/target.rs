@@ -10,7 +10,7 @@ use anyhow::{Context, bail, ensure};
 use iorm_linux::DeviceNumber;
 use rustix::fs::OFlags;
 
-use super::in_use;
+use super::{in_use, signatures};
 
 const MEBIBYTE: u64 = 1 << 20;
 pub const MIN_SIZE: u64 = 16 * MEBIBYTE;
@@ -84,6 +84,7 @@ impl Target {
             if let Some(user) = in_use::find_user(DeviceNumber::from_raw(device))? {
                 bail!(in_use(&user));
             }
+            signatures::ensure_none(path)?;
             kind = Kind::ExpendableDevice;
         }
         let size = file.seek(SeekFrom::End(0))? / MEBIBYTE * MEBIBYTE;
