@@ -77,6 +77,17 @@ pub struct Placement {
     /// Why the limit is known to miss the volume's I/O. It is written all the same, and the volume is reported as
     /// unenforced.
     pub leak: Option<Unenforced>,
+    /// How the volume is used, if it has the device to itself. Only then can the device's counters check the bill.
+    pub exclusive: Option<Access>,
+}
+
+/// How a workload reaches its volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// As a block device.
+    Raw,
+    /// Through a filesystem, whose journal and metadata are billed to nobody.
+    Filesystem,
 }
 
 /// Why a volume has no limit.

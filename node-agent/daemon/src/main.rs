@@ -9,6 +9,8 @@ mod governor;
 mod grpc;
 mod http;
 mod journal;
+#[expect(dead_code, reason = "the governor does not call it yet")]
+mod leaks;
 mod metrics;
 mod release;
 mod run;

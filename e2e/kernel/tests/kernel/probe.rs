@@ -6,8 +6,9 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use iorm_core::cost::{CostModel, Quanta};
-use iorm_kernel_tests::{Rig, billing, near, throttle};
+use iorm_kernel_tests::{Rig, between, billing, guest, near, throttle};
 use iorm_linux::DeviceNumber;
+use iorm_linux::disk::DiskStats;
 use iorm_linux::scratch::{Cgroup, LoopDevice};
 use iorm_probe::{Counts, MAX_WATCHES, Probe, Tally, Watch, WatchError};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
@@ -107,6 +108,41 @@ fn host_only_discards_and_flushes_cost_one_write_and_zeroes_their_size() -> Resu
         shell(&cgroup, &disk, script)?;
         assert_eq!(probe.read(&watch).write, expected, "{script}");
         probe.unwatch(watch);
+    }
+    Ok(())
+}
+
+#[test]
+fn journals_and_metadata_are_housekeeping_and_a_strangers_data_is_not() -> Result<()> {
+    let rig = Rig::new(1)?;
+    let (pod, stranger) = (rig.cgroup("pod")?, rig.cgroup("stranger")?);
+    let mut probe = Probe::load(&CostModel::default())?;
+    for kind in ["ext4", "xfs"] {
+        // The least that XFS accepts.
+        let disk = LoopDevice::create(300 << 20)?;
+        let folder = rig.folder().join(kind).display().to_string();
+        let load = if guest::inside() { format!("modprobe {kind} || true") } else { String::new() };
+        let mount = format!("{load}\nmkfs.{kind} -q $0; mkdir {folder}; mount -t {kind} $0 {folder}; sync -f {folder}");
+        shell(&stranger, &disk, &mount)?;
+
+        let (billed, housekeeping) = (watch(&mut probe, &pod, &disk)?, probe.watch_housekeeping(disk.number())?);
+        let stats = DiskStats::open(disk.number())?;
+        let before = stats.read()?;
+        let kibibytes = |bytes: u64| bytes as f64 / 1024.0;
+        let unexplained = || -> Result<f64> {
+            let device = stats.read()?.since(&before).writes.bytes;
+            Ok(kibibytes(device) - kibibytes(probe.read(&billed).write.bytes + probe.read(&housekeeping).write.bytes))
+        };
+
+        let folders = "for round in 1 2 3 4 5 6 7 8; do mkdir $(seq ${round}000 ${round}199); sync -f .; done";
+        shell(&pod, &disk, &format!("cd {folder}; {folders}"))?;
+        let journal = kibibytes(probe.read(&housekeeping).write.bytes);
+        between(&format!("{kind}: KiB of housekeeping"), journal, 200.0, f64::INFINITY)?;
+        between(&format!("{kind}: KiB unexplained"), unexplained()?, f64::NEG_INFINITY, journal / 10.0)?;
+
+        shell(&stranger, &disk, &format!("dd if=/dev/zero of={folder}/data bs=1M count=16; sync -f {folder}"))?;
+        near(&format!("{kind}: KiB unexplained after a stranger's 16 MiB"), unexplained()?, 16384.0, 0.2)?;
+        shell(&stranger, &disk, &format!("umount {folder}"))?;
     }
     Ok(())
 }

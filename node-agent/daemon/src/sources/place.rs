@@ -2,9 +2,9 @@
 
 use iorm_crds::SharedFilesystems;
 use iorm_linux::cgroup::{Hierarchy, Version};
-use iorm_linux::storage::{Storage, StorageError};
+use iorm_linux::storage::{Resolver, Storage, StorageError};
 
-use crate::assignment::{Placement, Unenforced};
+use crate::assignment::{Access, Placement, Unenforced};
 
 /// The values of [`Unenforced::reason`] that sources give.
 pub mod reason {
@@ -16,6 +16,7 @@ pub mod reason {
     pub const SEVERAL_DEVICES: &str = "SeveralDevices";
     pub const SHARED_FILESYSTEM: &str = "SharedFilesystem";
     pub const SYSTEM_POD: &str = "SystemPod";
+    pub const UNATTRIBUTED_WRITEBACK: &str = "UnattributedWriteback";
 }
 
 impl Unenforced {
@@ -61,7 +62,12 @@ pub fn usable(hierarchy: Option<&Hierarchy>) -> Result<&Hierarchy, Unenforced> {
 }
 
 /// Only looks: a cgroup or a controller that is missing is its owner's to add.
-pub fn place(hierarchy: &Hierarchy, cgroup: &str, storage: &Storage) -> Result<Placement, Unenforced> {
+pub fn place(
+    hierarchy: &Hierarchy,
+    cgroup: &str,
+    storage: &Storage,
+    resolver: &Resolver,
+) -> Result<Placement, Unenforced> {
     let directory = hierarchy.path(cgroup);
     let limit_file = if hierarchy.version() == Version::V2 { "io.max" } else { "blkio.throttle.read_iops_device" };
     if directory.join(limit_file).exists() {
@@ -69,7 +75,8 @@ pub fn place(hierarchy: &Hierarchy, cgroup: &str, storage: &Storage) -> Result<P
             cgroup: cgroup.to_owned(),
             device: storage.disk.number,
             caveat: caveat(storage),
-            leak: None,
+            leak: unattributed_writeback(storage, resolver),
+            exclusive: exclusive_access(storage),
         });
     }
     Err(if directory.is_dir() {
@@ -79,6 +86,17 @@ pub fn place(hierarchy: &Hierarchy, cgroup: &str, storage: &Storage) -> Result<P
         let message = format!("{directory:?} does not exist; start the workload or mend the name; the limit follows");
         Unenforced::because(reason::CGROUP_NOT_FOUND, message)
     })
+}
+
+fn unattributed_writeback(storage: &Storage, resolver: &Resolver) -> Option<Unenforced> {
+    let cause = resolver.unattributed_writeback(storage)?;
+    let message = format!("{cause}, so the limit misses them; use XFS, btrfs, or ext4 without data=journal");
+    Some(Unenforced::because(reason::UNATTRIBUTED_WRITEBACK, message))
+}
+
+fn exclusive_access(storage: &Storage) -> Option<Access> {
+    let access = if storage.folder.is_some() { Access::Filesystem } else { Access::Raw };
+    (!storage.shared && storage.device == storage.disk.number).then_some(access)
 }
 
 fn caveat(storage: &Storage) -> Option<String> {

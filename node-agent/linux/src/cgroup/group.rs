@@ -92,7 +92,7 @@ impl Cgroup {
 
     /// Writes the caps for `device`, made [portable](Limits::portable).
     ///
-    /// Each write restarts the kernel's slice, so on v1 the files whose value is as in `present` are left alone.
+    /// Each write restarts the kernel's time slice, so on v1 files whose value is as in `present` are left alone.
     pub fn set_limits(&self, device: DeviceNumber, limits: Limits, present: Option<Limits>) -> Result<(), Error> {
         let in_order = |limits: Limits| [limits.read_iops, limits.read_bytes, limits.write_iops, limits.write_bytes];
         let caps = in_order(limits.portable());

@@ -14,7 +14,7 @@ use crate::{DeviceNumber, sysfs};
 #[non_exhaustive]
 pub enum UnattributedWriteback {
     /// ext4 has `data=journal`, which also turns direct I/O into buffered I/O.
-    #[error("with data=journal, ext4 writes files through its journal, which belongs to no cgroup")]
+    #[error("with data=journal, ext4 sends writes through its journal, which belongs to no cgroup")]
     JournalledData,
     /// This type of filesystem has no cgroup writeback.
     #[error("the filesystem is of type {0:?}, whose buffered writes belong to no cgroup")]

@@ -103,7 +103,7 @@ impl<'a> Surveyor<'a> {
         let hierarchy = place::usable(self.machine.hierarchy.as_ref())?;
         // One spelling for each cgroup, since the governor merges volumes by it.
         let cgroup: String = cgroup.split('/').filter(|part| !part.is_empty()).flat_map(|part| ["/", part]).collect();
-        place::place(hierarchy, &cgroup, storage).inspect_err(|_| {
+        place::place(hierarchy, &cgroup, storage, &self.machine.resolver).inspect_err(|_| {
             self.awaited.extend(hierarchy.path(&cgroup).ancestors().skip(1).find(|it| it.is_dir()).map(Path::to_owned));
         })
     }

@@ -160,7 +160,7 @@ impl Surveyor {
             );
             Unenforced::because(reason::CGROUP_NOT_FOUND, message)
         })?;
-        let placement = place::place(hierarchy, cgroup, &storage)?;
+        let placement = place::place(hierarchy, cgroup, &storage, &machine.resolver)?;
         self.placed.insert(usage.clone(), storage);
         Ok(placement)
     }
