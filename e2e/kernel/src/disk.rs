@@ -72,7 +72,8 @@ impl Disk {
         Self::at(format!("/dev/dm-{}", minor.trim()).into(), Backing::Mapped(name))
     }
 
-    fn null_blk(settings: &[(&str, u64)]) -> Result<Self> {
+    /// A null_blk device with these settings of its folder in configfs. It needs the guest.
+    pub fn null_blk(settings: &[(&str, u64)]) -> Result<Self> {
         static LOADED: OnceLock<bool> = OnceLock::new();
         let load = "modprobe null_blk nr_devices=0; mount -t configfs configfs /sys/kernel/config";
         LOADED.get_or_init(|| run(Command::new("sh").args(["-c", load])).is_ok());

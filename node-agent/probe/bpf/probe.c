@@ -26,6 +26,10 @@ struct tally {
     u64 bytes;
     u64 small;
     u64 large;
+    // The agent sets the sum of small and large at which to wake it, or zero. The program never writes to that, so it
+    // cannot lose an alarm that is being set. It notes which alarm it has rung instead.
+    u64 alarm;
+    u64 rung;
 };
 
 struct counts {
@@ -45,6 +49,12 @@ MAP(iorm_cost_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct counts);
 MAP(iorm_time_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
 MAP(iorm_time_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct histogram);
 MAP(iorm_pricing, BPF_MAP_TYPE_ARRAY, 0, u32, struct pricing);
+
+// Only its being readable matters, so one page is enough.
+struct {
+    int (*type)[BPF_MAP_TYPE_RINGBUF];
+    int (*max_entries)[4096];
+} iorm_alarms SECTION(".maps");
 
 // No cgroup has the id HOUSEKEEPING.
 enum { MAX_CGROUP_DEPTH = 256, HOUSEKEEPING = 0 };
@@ -77,6 +87,25 @@ INLINE int is_housekeeping(struct bio *bio) {
            (bpf_get_current_task_btf()->flags & (PF_KTHREAD | PF_WQ_WORKER)) == PF_KTHREAD;
 }
 
+INLINE void add_cost(struct tally *tally, struct bio *bio, struct pricing *price) {
+    __sync_fetch_and_add(&tally->requests, 1);
+    if ((bio->bi_opf & REQ_OP_MASK) == REQ_OP_DISCARD) {
+        __sync_fetch_and_add(&tally->small, 1);
+        return;
+    }
+
+    u64 size = bio->bi_iter.bi_size;
+    __sync_fetch_and_add(&tally->bytes, size);
+    if (size < price->large_threshold) {
+        u64 quanta = size / price->baseline_block;
+        __sync_fetch_and_add(&tally->small, quanta ? quanta : 1);
+    } else if (size) {
+        // Both factors are under 2^32, and neither is zero.
+        u64 scaled = size * price->large_numerator;
+        __sync_fetch_and_add(&tally->large, (scaled - 1) / price->large_denominator + 1);
+    }
+}
+
 // The tracepoint fires once a bio, after the throttle and before any split.
 SECTION("tp_btf/block_bio_queue") int iorm_count(u64 *arguments) {
     struct bio *bio = (struct bio *)arguments[0];
@@ -92,23 +121,13 @@ SECTION("tp_btf/block_bio_queue") int iorm_count(u64 *arguments) {
         return 0;
 
     // Odd operations, discards among them, go to the device.
-    u32 operation = bio->bi_opf & REQ_OP_MASK;
-    struct tally *tally = &counts->by_direction[operation & 1];
-    __sync_fetch_and_add(&tally->requests, 1);
-    if (operation == REQ_OP_DISCARD) {
-        __sync_fetch_and_add(&tally->small, 1);
-        return 0;
-    }
+    struct tally *tally = &counts->by_direction[bio->bi_opf & 1];
+    add_cost(tally, bio, price);
 
-    u64 size = bio->bi_iter.bi_size;
-    __sync_fetch_and_add(&tally->bytes, size);
-    if (size < price->large_threshold) {
-        u64 quanta = size / price->baseline_block;
-        __sync_fetch_and_add(&tally->small, quanta ? quanta : 1);
-    } else if (size) {
-        // Both factors are under 2^32, and neither is zero.
-        u64 scaled = size * price->large_numerator;
-        __sync_fetch_and_add(&tally->large, (scaled - 1) / price->large_denominator + 1);
+    u64 alarm = *(volatile u64 *)&tally->alarm;
+    if (alarm && alarm != tally->rung && tally->small + tally->large >= alarm) {
+        tally->rung = alarm;
+        bpf_ringbuf_output(&iorm_alarms, &alarm, sizeof alarm, 0);
     }
     return 0;
 }

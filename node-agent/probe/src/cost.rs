@@ -1,8 +1,10 @@
 //! What the program `iorm_count` is told, and what it counts.
 
-use iorm_core::cost::{CostModel, Quanta};
+use std::sync::atomic::Ordering;
 
-use crate::table::{Entry, Layout};
+use iorm_core::cost::{CostModel, Direction, Quanta};
+
+use crate::table::{Entry, Layout, Table};
 
 /// How many pairs of a cgroup and a disk one probe can watch.
 pub const MAX_WATCHES: u32 = 4096;
@@ -12,8 +14,14 @@ pub(crate) const LAYOUT: Layout = Layout { keys: "iorm_cost_keys", slots: "iorm_
 /// Stands in for a cgroup's id in a watch of filesystems' own I/O.
 pub(crate) const HOUSEKEEPING: u64 = 0;
 
-/// The size of the program's `struct counts`.
-pub(crate) const WORDS: usize = 8;
+/// The size of the program's `struct counts`, which is a `struct tally` for reads and one for writes.
+pub(crate) const WORDS: usize = 2 * TALLY_WORDS;
+const TALLY_WORDS: usize = 6;
+// Places in a `struct tally`.
+const SMALL: usize = 2;
+const LARGE: usize = 3;
+const ALARM: usize = 4;
+const RUNG: usize = 5;
 
 /// The program's `struct pricing`.
 pub(crate) type Pricing = [u64; 4];
@@ -45,7 +53,8 @@ pub struct Watch(pub(crate) Entry<WORDS>);
 
 impl Counts {
     pub(crate) fn from_words(words: [u64; WORDS]) -> Self {
-        let [reads, read_bytes, small_read, large_read, writes, written_bytes, small_write, large_write] = words;
+        let [reads, read_bytes, small_read, large_read, _, _, writes, written_bytes, small_write, large_write, _, _] =
+            words;
         let read = Quanta { small_read, small_write: 0, large: large_read };
         let write = Quanta { small_read: 0, small_write, large: large_write };
         Self {
@@ -53,6 +62,14 @@ impl Counts {
             write: Tally { requests: writes, bytes: written_bytes, quanta: write },
         }
     }
+}
+
+pub(crate) fn set_alarm(table: &Table<WORDS>, Watch(entry): &Watch, direction: Direction, quanta: Option<u64>) {
+    let first = if direction == Direction::Read { 0 } else { TALLY_WORDS };
+    let (tally, start) = (&table.words(entry)[first..], &entry.start()[first..]);
+    let alarm = quanta.map_or(0, |quanta| start[SMALL].saturating_add(start[LARGE]).saturating_add(quanta).max(1));
+    tally[ALARM].store(alarm, Ordering::Relaxed);
+    tally[RUNG].store(0, Ordering::Release);
 }
 
 /// Reduces `L_ref / (L_limit·B)` so that the program can multiply by a 32-bit size in 64 bits. That is exact for any
@@ -68,8 +85,6 @@ pub(crate) fn pricing(model: &CostModel) -> Pricing {
 #[cfg(test)]
 mod tests {
     use std::num::NonZeroU64;
-
-    use iorm_core::cost::Direction;
 
     use super::*;
 

@@ -13,13 +13,14 @@ mod table;
 
 use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
-use aya::maps::{Array, MapData};
+use aya::maps::{Array, Map, MapData, RingBuf};
 use aya::programs::BtfTracePoint;
 use aya::programs::tp_btf::BtfTracePointLinkId;
 use aya::{Btf, Ebpf, EbpfLoader};
-use iorm_core::cost::CostModel;
+use iorm_core::cost::{CostModel, Direction};
 use iorm_linux::DeviceNumber;
 
 pub use crate::cost::{Counts, MAX_WATCHES, Tally, Watch};
@@ -37,6 +38,9 @@ pub struct Probe {
     ebpf: Ebpf,
     pricing: Array<MapData, cost::Pricing>,
     costs: Table<{ cost::WORDS }>,
+    alarms: RingBuf<MapData>,
+    /// A copy of the descriptor of `alarms`, which aya lends only as a raw one.
+    alarm_descriptor: OwnedFd,
     latencies: Table<{ latency::BUCKETS }>,
     timing: Timing,
 }
@@ -82,7 +86,12 @@ impl Probe {
             Ok(()) => Timing::Detached,
             Err(error) => Timing::Refused(flatten(error).to_string()),
         };
+        let Map::RingBuf(alarms) = take_map(&mut ebpf, "iorm_alarms")? else {
+            return Err(io::Error::other("iorm_alarms is not a ring buffer"));
+        };
         let mut probe = Self {
+            alarm_descriptor: alarms.fd().as_fd().try_clone_to_owned()?,
+            alarms: Map::RingBuf(alarms).try_into().map_err(flatten)?,
             pricing: take_map(&mut ebpf, "iorm_pricing")?.try_into().map_err(flatten)?,
             costs: Table::take(&mut ebpf, cost::LAYOUT)?,
             latencies: Table::take(&mut ebpf, latency::LAYOUT)?,
@@ -121,6 +130,25 @@ impl Probe {
     /// The counts since the watch began. It makes no system call.
     pub fn read(&self, watch: &Watch) -> Counts {
         Counts::from_words(self.costs.read(&watch.0))
+    }
+
+    /// Makes [`Self::alarm_descriptor`] readable, once, at the first request after which this direction's total of
+    /// quanta in [`Self::read`] is `quanta` or more. `None` cancels that. It makes no system call.
+    ///
+    /// Two watches of the same pair share their alarms, and [`Self::unwatch`] does not cancel them.
+    pub fn set_alarm(&self, watch: &Watch, direction: Direction, quanta: Option<u64>) {
+        cost::set_alarm(&self.costs, watch, direction, quanta);
+    }
+
+    /// A descriptor that is readable from when any alarm rings until [`Self::clear_alarms`]. Poll it, but do not read
+    /// it. `None` if the process has no descriptor to spare.
+    pub fn alarm_descriptor(&self) -> Option<OwnedFd> {
+        self.alarm_descriptor.try_clone().ok()
+    }
+
+    /// Forgets the alarms that have rung. Call it first, and then [`Self::read`] the watches to find which they were.
+    pub fn clear_alarms(&mut self) {
+        while self.alarms.next().is_some() {}
     }
 
     /// Starts to time the requests of a cgroup and its descendants on a physical disk, as [`Self::watch`] counts them.

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicU64;
 use std::{io, ptr};
 
-/// The memory of an array, which the kernel changes only by atomic additions.
+/// The memory of an array, which the kernel changes only a whole word at a time.
 #[derive(Debug)]
 pub struct Mapping {
     address: usize,

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::os::fd::AsFd;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use aya::maps::{self, Map, MapData};
 use aya::{Ebpf, EbpfLoader};
@@ -52,6 +52,13 @@ pub struct Entry<const WORDS: usize> {
     slot: u32,
     /// Slots are never cleared, because the program may be adding to one at any time.
     start: [u64; WORDS],
+}
+
+impl<const WORDS: usize> Entry<WORDS> {
+    /// What the slot held when the watch began.
+    pub fn start(&self) -> &[u64; WORDS] {
+        &self.start
+    }
 }
 
 impl<const WORDS: usize> Table<WORDS> {
@@ -103,8 +110,17 @@ impl<const WORDS: usize> Table<WORDS> {
         std::array::from_fn(|word| now[word].wrapping_sub(entry.start[word]))
     }
 
+    /// The slot itself, as the program sees it.
+    pub fn words(&self, entry: &Entry<WORDS>) -> &[AtomicU64] {
+        self.words_of(entry.slot)
+    }
+
+    fn words_of(&self, slot: u32) -> &[AtomicU64] {
+        &self.slots.words()[slot as usize * WORDS..][..WORDS]
+    }
+
     fn slot(&self, slot: u32) -> [u64; WORDS] {
-        let words = &self.slots.words()[slot as usize * WORDS..];
+        let words = self.words_of(slot);
         std::array::from_fn(|word| words[word].load(Ordering::Relaxed))
     }
 }

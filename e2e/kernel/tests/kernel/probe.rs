@@ -5,12 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
-use iorm_core::cost::{CostModel, Quanta};
+use iorm_core::cost::{CostModel, Direction, Quanta};
 use iorm_kernel_tests::{Rig, between, billing, guest, near, throttle};
 use iorm_linux::DeviceNumber;
 use iorm_linux::disk::DiskStats;
 use iorm_linux::scratch::{Cgroup, LoopDevice};
 use iorm_probe::{Counts, MAX_WATCHES, Probe, Tally, Watch, WatchError};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 
 fn watch(probe: &mut Probe, cgroup: &Cgroup, disk: &LoopDevice) -> Result<Watch> {
@@ -109,6 +110,35 @@ fn host_only_discards_and_flushes_cost_one_write_and_zeroes_their_size() -> Resu
         assert_eq!(probe.read(&watch).write, expected, "{script}");
         probe.unwatch(watch);
     }
+    Ok(())
+}
+
+#[test]
+fn an_alarm_rings_once_at_its_count_and_only_for_its_direction() -> Result<()> {
+    let rig = Rig::new(1)?;
+    let (disk, cgroup) = (rig.disk()?, rig.cgroup("pod")?);
+    let mut probe = Probe::load(&CostModel::default())?;
+    // An alarm counts from the start of its own watch.
+    let _earlier = watch(&mut probe, &cgroup, &disk)?;
+    shell(&cgroup, &disk, &write("8k", 50))?;
+    let watch = watch(&mut probe, &cgroup, &disk)?;
+    let descriptor = probe.alarm_descriptor().unwrap();
+    let rings_after = |script: String| -> Result<bool> {
+        shell(&cgroup, &disk, &script)?;
+        Ok(poll(&mut [PollFd::new(&descriptor, PollFlags::IN)], Some(&Timespec::default()))? == 1)
+    };
+
+    probe.set_alarm(&watch, Direction::Write, Some(10));
+    assert!(!rings_after(write("64k", 1) + &write("8k", 1) + &read("8k", 20))?);
+    assert!(rings_after(write("8k", 1))?);
+    probe.clear_alarms();
+    assert!(!rings_after(write("8k", 5))?);
+
+    probe.set_alarm(&watch, Direction::Read, Some(21));
+    probe.set_alarm(&watch, Direction::Read, None);
+    assert!(!rings_after(read("8k", 2))?);
+    probe.set_alarm(&watch, Direction::Read, Some(21));
+    assert!(rings_after(read("8k", 1))?, "an alarm that is already due rings at the next request");
     Ok(())
 }
 

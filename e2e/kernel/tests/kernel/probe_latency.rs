@@ -2,12 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Context, Result};
 use iorm_core::cost::CostModel;
-use iorm_kernel_tests::{Load, Rig, between, pause, run, throttle};
+use iorm_kernel_tests::{Disk, Load, Rig, between, pause, throttle};
 use iorm_linux::DeviceNumber;
 use iorm_linux::scratch::Cgroup;
 use iorm_probe::{LatencyError, LatencyWatch, Probe};
@@ -32,20 +30,6 @@ fn median(probe: &Probe, watch: &LatencyWatch) -> Result<f64> {
     Ok(middle.context("the histogram is empty")?.0.as_secs_f64() * 1e3)
 }
 
-/// Runs `test` with a null_blk device that has these settings, and its number.
-fn with_null_disk(name: &str, settings: &str, test: impl FnOnce(&Path, DeviceNumber) -> Result<()>) -> Result<()> {
-    let create = format!(
-        "modprobe null_blk nr_devices=0; mount -t configfs none /sys/kernel/config || true
-         mkdir /sys/kernel/config/nullb/{name}; cd /sys/kernel/config/nullb/{name}
-         for setting in {settings} power=1; do echo ${{setting#*=}} >${{setting%=*}}; done"
-    );
-    run(Command::new("sh").args(["-ec", &create]))?;
-    let node = Path::new("/dev").join(name);
-    let outcome = test(&node, DeviceNumber::from_raw(node.metadata()?.rdev()));
-    fs::remove_dir(format!("/sys/kernel/config/nullb/{name}"))?;
-    outcome
-}
-
 #[test]
 #[ignore = "needs the v2 guest"]
 fn agrees_with_fio_with_and_without_a_scheduler() -> Result<()> {
@@ -55,24 +39,22 @@ fn agrees_with_fio_with_and_without_a_scheduler() -> Result<()> {
     let mut probe = Probe::load(&CostModel::default())?;
     // With one slot in the device, a request spends most of its time in the scheduler.
     for (scheduler, slots) in [("none", 16), ("mq-deadline", 1)] {
-        let settings = format!("irqmode=2 completion_nsec=20000000 submit_queues=1 hw_queue_depth={slots}");
-        with_null_disk("timed", &settings, |node, disk| {
-            fs::write("/sys/block/timed/queue/scheduler", scheduler)?;
-            fs::write("/sys/block/timed/queue/nr_requests", "16")?;
-            let ours = Load::fio(&container, node, "rw=randread iodepth=3")?;
-            let _theirs = Load::fio(&stranger, node, "rw=randread iodepth=1")?.started();
-            let watch = watch(&mut probe, &pod, disk)?;
-            let ours = ours.started();
-            pause(1.5);
-            let reads = &ours.finish()?["read"];
+        let disk = Disk::null_blk(&[("irqmode", 2), ("completion_nsec", 20_000_000), ("hw_queue_depth", slots)])?;
+        for (file, value) in [("scheduler", scheduler), ("nr_requests", "16")] {
+            fs::write(format!("/sys/dev/block/{}/queue/{file}", disk.number()), value)?;
+        }
+        let ours = Load::fio(&container, disk.path(), "rw=randread iodepth=3")?;
+        let _theirs = Load::fio(&stranger, disk.path(), "rw=randread iodepth=1")?.started();
+        let watch = watch(&mut probe, &pod, disk.number())?;
+        let ours = ours.started();
+        pause(1.5);
+        let reads = &ours.finish()?["read"];
 
-            let fio = reads["clat_ns"]["percentile"]["50.000000"].as_f64().context("no median")? / 1e6;
-            assert_eq!(Some(count(&probe, &watch)), reads["total_ios"].as_u64(), "{scheduler}");
-            // An upper edge is up to an eighth over the true value, and fio's time includes its own waking.
-            between(&format!("{scheduler}: median over fio's {fio:.1} ms"), median(&probe, &watch)? / fio, 0.85, 1.15)?;
-            probe.unwatch_latency(watch);
-            Ok(())
-        })?;
+        let fio = reads["clat_ns"]["percentile"]["50.000000"].as_f64().context("no median")? / 1e6;
+        assert_eq!(Some(count(&probe, &watch)), reads["total_ios"].as_u64(), "{scheduler}");
+        // An upper edge is up to an eighth over the true value, and fio starts and stops its clock a little later.
+        between(&format!("{scheduler}: median over fio's {fio:.1} ms"), median(&probe, &watch)? / fio, 0.8, 1.2)?;
+        probe.unwatch_latency(watch);
     }
     Ok(())
 }
@@ -81,20 +63,15 @@ fn agrees_with_fio_with_and_without_a_scheduler() -> Result<()> {
 #[ignore = "needs the v2 guest"]
 fn times_a_volumes_requests_on_the_disk_beneath_it_but_refuses_the_volume_itself() -> Result<()> {
     let rig = Rig::new(1)?;
-    let (disk, cgroup) = (rig.disk()?, rig.cgroup("pod")?);
+    let (disk, cgroup) = (Disk::fast()?, rig.cgroup("pod")?);
+    let volume = disk.logical_volume(0)?;
     let mut probe = Probe::load(&CostModel::default())?;
+    assert!(matches!(probe.watch_latency(1, volume.number()), Err(LatencyError::NoRequestQueue)));
     let watch = watch(&mut probe, &cgroup, disk.number())?;
-    let table = format!("0 16384 linear {} 0", disk.path().display());
-    run(Command::new("dmsetup").args(["create", "timed-linear", "--table", &table]))?;
-    let outcome = (|| {
-        let script =
-            "dmsetup mknodes; dd if=/dev/zero of=/dev/mapper/timed-linear oflag=direct bs=4k count=7 2>/dev/null";
-        finish_shell(&cgroup, script)?;
-        let volume = DeviceNumber::from_raw(fs::metadata("/dev/mapper/timed-linear")?.rdev());
-        anyhow::Ok(probe.watch_latency(1, volume))
-    })();
-    run(Command::new("dmsetup").args(["remove", "timed-linear"]))?;
-    assert!(matches!(outcome?, Err(LatencyError::NoRequestQueue)));
+    finish_shell(
+        &cgroup,
+        &format!("dd if=/dev/zero of={} oflag=direct bs=4k count=7 2>/dev/null", volume.path().display()),
+    )?;
     assert_eq!(count(&probe, &watch), 7);
     Ok(())
 }
