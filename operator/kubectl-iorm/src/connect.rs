@@ -11,6 +11,8 @@ use kube::core::DeserializeGuard;
 use kube::{Api, Client, Config, Resource};
 use serde::de::DeserializeOwned;
 
+use crate::proxy::Proxy;
+
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
@@ -67,6 +69,8 @@ pub struct Session {
     /// As given by the flag. The kubeconfig's is the client's default.
     pub namespace: Option<String>,
     pub iorm_namespace: Option<String>,
+    /// For errors: how the API server is reached, unless it is directly.
+    route: String,
     timeout: Duration,
 }
 
@@ -75,17 +79,14 @@ impl Session {
         let options = KubeConfigOptions { context: args.context, cluster: args.cluster, user: args.user };
         let chooses = options.context.is_some() || options.cluster.is_some() || options.user.is_some();
         let advice = "cannot use the kubeconfig; check KUBECONFIG, --kubeconfig and --context";
-        let mut config = match (&args.kubeconfig, &args.server) {
-            (Some(file), _) => {
-                let kubeconfig = Kubeconfig::read_from(file).map_err(unquoted).context(advice)?;
-                Config::from_custom_kubeconfig(kubeconfig, &options).await.map_err(unquoted).context(advice)?
-            }
-            _ if chooses => Config::from_kubeconfig(&options).await.map_err(unquoted).context(advice)?,
-            (None, Some(server)) => Config::infer().await.unwrap_or_else(|_| Config::new(server.clone())),
-            (None, None) => match Config::from_kubeconfig(&options).await {
-                Ok(config) => config,
-                Err(error) => Config::incluster().map_err(|_| unquoted(error)).context(advice)?,
-            },
+        let kubeconfig = args.kubeconfig.as_ref().map_or_else(Kubeconfig::read, Kubeconfig::read_from);
+        let proxy_url = kubeconfig.as_ref().ok().and_then(|kubeconfig| proxy_url(kubeconfig, &options));
+        let loaded = async { Config::from_custom_kubeconfig(kubeconfig?, &options).await }.await;
+        let mut config = match (loaded, &args.server) {
+            (Ok(config), _) => config,
+            (Err(error), _) if chooses || args.kubeconfig.is_some() => return Err(unquoted(error).context(advice)),
+            (Err(_), Some(server)) => Config::incluster().unwrap_or_else(|_| Config::new(server.clone())),
+            (Err(error), None) => Config::incluster().map_err(|_| unquoted(error)).context(advice)?,
         };
         config.cluster_url = args.server.unwrap_or(config.cluster_url);
         config.accept_invalid_certs = args.insecure_skip_tls_verify.unwrap_or(config.accept_invalid_certs);
@@ -99,8 +100,15 @@ impl Session {
             config.auth_info.impersonate = args.as_user;
             config.auth_info.impersonate_groups = Some(args.as_group);
         }
+        config.proxy_url = None;
+        let proxy = Proxy::choose(&config.cluster_url, proxy_url, |name| std::env::var(name).ok())?;
+        let client = match &proxy {
+            Some(proxy) => proxy.client(&config),
+            None => Client::try_from(config).map_err(Into::into),
+        };
         Ok(Self {
-            client: Client::try_from(config).context(advice)?,
+            client: client.context(advice)?,
+            route: proxy.map(|proxy| format!(" through the proxy {proxy}")).unwrap_or_default(),
             namespace: args.namespace,
             iorm_namespace: args.iorm_namespace,
             timeout: if args.request_timeout.is_zero() { Duration::MAX } else { args.request_timeout },
@@ -115,8 +123,10 @@ impl Session {
                 Err(anyhow!("cannot {what}: {}. Ask an administrator for that permission", status.message))
             }
             Ok(Err(kube::Error::Api(status))) => Err(anyhow!("cannot {what}: {}", status.message.trim())),
-            Ok(Err(error)) => Err(anyhow!("cannot {what}: {error}")),
-            Err(_) => Err(anyhow!("cannot {what}: no answer in {:?}; see --request-timeout", self.timeout)),
+            Ok(Err(error)) => Err(anyhow!("cannot {what}{}: {}", self.route, anyhow!(error).root_cause())),
+            Err(_) => {
+                Err(anyhow!("cannot {what}{}: no answer in {:?}; see --request-timeout", self.route, self.timeout))
+            }
         }
     }
 
@@ -129,6 +139,15 @@ impl Session {
         let list = self.ask(&format!("list {}", K::plural(&())), api.list(&ListParams::default())).await?;
         Ok(list.into_iter().filter_map(|object| object.0.ok()).collect())
     }
+}
+
+/// The chosen cluster's own `proxy-url`. A loaded [`Config`] does not tell it from the environment's.
+fn proxy_url(kubeconfig: &Kubeconfig, options: &KubeConfigOptions) -> Option<String> {
+    let name = options.cluster.as_ref().or_else(|| {
+        let context = options.context.as_ref().or(kubeconfig.current_context.as_ref())?;
+        Some(&kubeconfig.contexts.iter().find(|it| it.name == *context)?.context.as_ref()?.cluster)
+    })?;
+    kubeconfig.clusters.iter().find(|it| it.name == *name)?.cluster.as_ref()?.proxy_url.clone()
 }
 
 /// A parser's error quotes the lines around the fault, and in a kubeconfig those can be credentials.

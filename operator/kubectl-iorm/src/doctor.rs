@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use iorm_agent_api::status::{AgentStatus, condition};
-use iorm_crds::NodeTarget;
+use iorm_crds::{NodeTarget, StorageTenant};
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde::Serialize;
@@ -16,6 +16,12 @@ use crate::render::{self, Format, plain, table};
 
 /// The checks that have a column of their own.
 const COLUMNS: [&str; 6] = ["agent", "cgroup", "io-controller", "gossip", "hardware", "plan"];
+/// Conditions of an agent that those checks cover.
+const COVERED: [&str; 3] = [condition::IO_CONTROLLER, condition::GOSSIP, condition::HARDWARE];
+/// A volume with one of these reasons is meant to have no limit.
+const INTENDED: [&str; 5] = ["ObserveMode", "SystemPod", "Draining", "PodEnded", "Gone"];
+/// Every volume has one of these for a moment, while its pod starts.
+const PASSING: [&str; 2] = ["NotMounted", "CgroupNotFound"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 enum Outcome {
@@ -30,7 +36,7 @@ enum Outcome {
 struct Check {
     /// Absent for a check of the whole cluster.
     node: Option<String>,
-    name: &'static str,
+    name: String,
     outcome: Outcome,
     /// What was found, in a word or two.
     found: String,
@@ -45,9 +51,10 @@ struct Report {
 
 pub async fn run(session: &Session, format: Format) -> Result<ExitCode> {
     let install = Install::find(session).await?;
-    let (answers, operators, targets) =
-        tokio::join!(install.ask_agents(None), install.operators(), session.list::<NodeTarget>());
-    let report = examine(&install.namespace, &answers?, &operators?, targets);
+    let (answers, operators, targets, tenants) =
+        tokio::join!(install.ask_agents(None), install.operators(), session.list::<NodeTarget>(), session.list());
+    let mut report = examine(&install.namespace, &answers?, &operators?, targets);
+    report.add_tenants(tenants);
     render::print(&match format {
         Format::Json => format!("{:#}\n", render::document(&report)),
         Format::Text => report.text(),
@@ -73,7 +80,11 @@ fn examine(namespace: &str, answers: &Answers, operators: &[Pod], targets: Resul
     for node in nodes {
         let target = targets.as_ref().map(|targets| targets.get(node));
         match answers.get(node) {
-            Some(Ok(agent)) => report.add_agent(node, agent, answers),
+            Some(Ok(agent)) => {
+                report.add_agent(node, agent, answers);
+                report.add_conditions(node, agent);
+                report.add_volumes(node, agent);
+            }
             Some(Err(error)) => {
                 let advice =
                     format!("{error:#}. See `kubectl -n {namespace} get pods -o wide`, and any NetworkPolicy.");
@@ -96,9 +107,15 @@ fn examine(namespace: &str, answers: &Answers, operators: &[Pod], targets: Resul
 }
 
 impl Report {
-    fn add(&mut self, node: Option<&str>, name: &'static str, found: &str, fault: Option<(Outcome, String)>) {
+    fn add(&mut self, node: Option<&str>, name: &str, found: &str, fault: Option<(Outcome, String)>) {
         let (outcome, advice) = fault.map_or((Outcome::Ok, None), |(outcome, advice)| (outcome, Some(advice)));
-        self.checks.push(Check { node: node.map(str::to_owned), name, outcome, found: found.to_owned(), advice });
+        self.checks.push(Check {
+            node: node.map(str::to_owned),
+            name: name.to_owned(),
+            outcome,
+            found: found.to_owned(),
+            advice,
+        });
     }
 
     fn add_agent(&mut self, node: &str, agent: &AgentStatus, answers: &Answers) {
@@ -138,10 +155,57 @@ impl Report {
                        here. Apply one from `iorm-agent calibrate`.";
         let fault = agent.hardware.is_none().then(|| (Outcome::Warning, unknown.into()));
         add("hardware", agent.hardware.as_deref().unwrap_or("unknown"), fault);
+    }
 
-        for (name, type_) in [("exact-cost", condition::EXACT_COST), ("state", condition::STATE)] {
-            let fault = complaint(type_).map(|advice| (Outcome::Warning, advice));
-            add(name, if fault.is_some() { "no" } else { "ok" }, fault);
+    /// A later agent may have conditions that this plugin has never heard of.
+    fn add_conditions(&mut self, node: &str, agent: &AgentStatus) {
+        for condition in agent.conditions.iter().filter(|it| !COVERED.contains(&it.type_.as_str())) {
+            let (name, outcome) = match condition.type_.as_str() {
+                condition::EXACT_COST => ("exact-cost", Outcome::Warning),
+                condition::STATE => ("state", Outcome::Warning),
+                condition::KERNEL => ("kernel", Outcome::Warning),
+                condition::DISKS => ("disks", Outcome::Failed),
+                other => (other, Outcome::Warning),
+            };
+            let fault = (!condition.status).then(|| (outcome, condition.message.clone()));
+            self.add(Some(node), name, if condition.status { "ok" } else { "no" }, fault);
+        }
+    }
+
+    /// One check for each tenant and reason, or one that passes.
+    fn add_volumes(&mut self, node: &str, agent: &AgentStatus) {
+        let mut unenforced: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for tenant in &agent.tenants {
+            for volume in tenant.volumes.iter().filter(|volume| !volume.enforced) {
+                let reason = volume.reason.as_deref().unwrap_or("Unknown");
+                if !INTENDED.contains(&reason) {
+                    unenforced.entry((&tenant.name, reason)).or_default().push(volume);
+                }
+            }
+        }
+        if unenforced.is_empty() {
+            self.add(Some(node), "volumes", "ok", None);
+        }
+        for ((tenant, reason), volumes) in unenforced {
+            let more = if volumes.len() > 1 { format!(" and {} more", volumes.len() - 1) } else { String::new() };
+            let (name, message) = (&volumes[0].name, volumes[0].message.as_deref().unwrap_or_default());
+            let advice = format!("Tenant {tenant} has no limit on {name}{more} ({reason}). {message}");
+            let outcome = if PASSING.contains(&reason) { Outcome::Warning } else { Outcome::Failed };
+            self.add(Some(node), "volumes", reason, Some((outcome, advice)));
+        }
+    }
+
+    fn add_tenants(&mut self, tenants: Result<Vec<StorageTenant>>) {
+        let unread = |error: &_| self.add(None, "tenants", "unread", Some((Outcome::Warning, format!("{error:#}"))));
+        for tenant in tenants.inspect_err(unread).unwrap_or_default() {
+            let conditions = tenant.status.iter().flat_map(|status| &status.conditions);
+            for it in
+                conditions.filter(|it| matches!(it.type_.as_str(), "Ready" | "SettingsAgree") && it.status == "False")
+            {
+                let advice =
+                    format!("Tenant {} has {}=False ({}). {}", tenant.name_any(), it.type_, it.reason, it.message);
+                self.add(None, "tenants", &it.reason, Some((Outcome::Warning, advice)));
+            }
         }
     }
 
@@ -174,10 +238,13 @@ impl Report {
         for check in &self.checks {
             let Some(advice) = &check.advice else { continue };
             let label = if check.outcome == Outcome::Failed { "FAILED" } else { "warning" };
-            faults.entry((label, check.name, advice)).or_default().push(check.node.as_deref().unwrap_or("the cluster"));
+            faults
+                .entry((label, &check.name, advice))
+                .or_default()
+                .push(check.node.as_deref().unwrap_or("the cluster"));
         }
         for ((label, name, advice), nodes) in faults {
-            text += &format!("\n{label}: {name} on {}\n  {}\n", plain(&nodes.join(", ")), plain(advice));
+            text += &format!("\n{label}: {} on {}\n  {}\n", plain(name), plain(&nodes.join(", ")), plain(advice));
         }
         let [passed, warned, failed] = [Outcome::Ok, Outcome::Warning, Outcome::Failed].map(|it| self.count(it));
         text + &format!("\nChecks: {passed} passed, {warned} warned, {failed} failed.\n")
@@ -228,5 +295,42 @@ mod tests {
         ];
         assert_eq!(faults, expected);
         assert!(report.text().contains("FAILED: gossip on bare\n  It cannot hear good,"));
+    }
+
+    #[test]
+    fn every_false_condition_is_shown_even_of_an_unknown_type() {
+        let conditions = [("KernelSafe", false), ("DisksResponsive", false), ("Later", false), ("StateSaved", true)];
+        let conditions =
+            conditions.map(|(type_, status)| json!({"type": type_, "status": status, "message": "Mend it."}));
+        let mut report = Report::default();
+        report.add_conditions("n1", &from_value(json!({"conditions": conditions})).unwrap());
+        let text = report.text();
+        for expected in ["warning: kernel on n1\n  Mend it.", "FAILED: disks on n1", "warning: Later on n1", "1 passed"]
+        {
+            assert!(text.contains(expected), "{expected:?} is not in:\n{text}");
+        }
+    }
+
+    #[test]
+    fn an_unenforced_volume_fails_unless_that_is_intended_or_passing() {
+        let volumes = [("a", "NoBlockDevice"), ("b", "NoBlockDevice"), ("c", "NotMounted"), ("d", "ObserveMode")];
+        let volumes = volumes.map(|(name, reason)| json!({"name": name, "reason": reason, "message": "Mend it."}));
+        let mut report = Report::default();
+        report.add_volumes("n1", &from_value(json!({"tenants": [{"name": "acme", "volumes": volumes}]})).unwrap());
+        let text = report.text();
+        let failed = "FAILED: volumes on n1\n  Tenant acme has no limit on a and 1 more (NoBlockDevice). Mend it.";
+        assert!(text.contains(failed) && text.contains("1 warned, 1 failed") && !text.contains("Observe"), "{text}");
+    }
+
+    #[test]
+    fn a_tenant_whose_spec_is_not_in_force_is_named() {
+        let conditions = [("Ready", "False"), ("SettingsAgree", "True"), ("Conflict", "False")].map(|(type_, status)| {
+            json!({"type": type_, "status": status, "reason": "Why", "message": "Mend it.", "lastTransitionTime": "2026-01-01T00:00:00Z"})
+        });
+        let tenant = json!({"metadata": {"name": "acme"}, "spec": {"limits": {"iops": 100}}, "status": {"conditions": conditions}});
+        let mut report = Report::default();
+        report.add_tenants(Ok(vec![from_value(tenant).unwrap()]));
+        let advice: Vec<_> = report.checks.iter().filter_map(|check| check.advice.as_deref()).collect();
+        assert_eq!(advice, ["Tenant acme has Ready=False (Why). Mend it."]);
     }
 }

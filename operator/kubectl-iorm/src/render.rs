@@ -54,17 +54,31 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
     table.trim_fmt() + "\n"
 }
 
+/// Rounds, and drops the sign of a zero. The sum of no numbers is a negative zero.
+pub fn number(value: f64, decimals: usize) -> String {
+    let text = format!("{value:.decimals$}");
+    text.strip_prefix('-').filter(|digits| digits.chars().all(|c| c == '0' || c == '.')).unwrap_or(&text).to_owned()
+}
+
+pub fn percent(part: Option<f64>) -> String {
+    part.map_or("-".into(), |part| number(part * 100.0, 1) + "%")
+}
+
+pub fn milliseconds(seconds: Option<f64>) -> String {
+    seconds.map_or("-".into(), |seconds| number(seconds * 1000.0, 1) + "ms")
+}
+
 pub fn bytes_per_second(bytes: f64) -> String {
     let units = [("GiB", 1u32 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
     match units.into_iter().find(|(_, size)| bytes >= f64::from(*size)) {
         Some((unit, size)) => format!("{:.1} {unit}/s", bytes / f64::from(size)),
-        None => format!("{bytes:.0} B/s"),
+        None => number(bytes, 0) + " B/s",
     }
 }
 
 /// Such as `500 IOPS and 4.0 MiB/s`.
 pub fn limits(limits: Limits) -> String {
-    let parts = [limits.iops.map(|iops| format!("{iops:.0} IOPS")), limits.throughput.map(bytes_per_second)];
+    let parts = [limits.iops.map(|iops| number(iops, 0) + " IOPS"), limits.throughput.map(bytes_per_second)];
     parts.into_iter().flatten().reduce(|first, second| format!("{first} and {second}")).unwrap_or("none".into())
 }
 
@@ -78,10 +92,7 @@ pub fn against(usage: Rates, limit: Limits) -> [String; 2] {
         Some(limit) => format!("{} / {}", show(used), show(limit)),
         None => show(used),
     };
-    [
-        cell(usage.iops, limit.iops, |iops| format!("{iops:.0}")),
-        cell(usage.throughput, limit.throughput, bytes_per_second),
-    ]
+    [cell(usage.iops, limit.iops, |iops| number(iops, 0)), cell(usage.throughput, limit.throughput, bytes_per_second)]
 }
 
 pub fn ceilings(ceilings: iorm_crds::Ceilings) -> Limits {

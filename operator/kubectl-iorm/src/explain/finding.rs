@@ -1,17 +1,20 @@
 //! The verdict on one pod's use of one volume.
 
-use iorm_agent_api::status::{AgentStatus, Limits, Rates, TenantStatus, VolumeStatus};
-use iorm_crds::{Mode, NodeTarget};
+use iorm_agent_api::status::{AgentStatus, DiskStatus, Limits, Rates, TenantStatus, VolumeStatus};
+use iorm_crds::{Mode, NodeTarget, StorageTenant};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
 use serde::Serialize;
 
+use crate::disks;
 use crate::render::{self, plain};
 
 /// What could be read about the pod's node.
 pub struct NodeFacts {
     pub target: Option<NodeTarget>,
     pub agent: Option<AgentStatus>,
+    /// Read only when the agent could not be. Their status says whether its last word has expired.
+    pub tenants: Vec<StorageTenant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -51,6 +54,12 @@ pub struct Finding {
     /// What the volume may use now.
     share: Option<Limits>,
     usage: Option<Rates>,
+    /// The physical disk on which it is slowed.
+    throttled_on: Option<String>,
+    /// Whether its I/O is released evenly; absent unless it is throttled.
+    paced: Option<bool>,
+    /// The physical disks beneath it.
+    disks: Vec<DiskStatus>,
 }
 
 const OBSERVED: &str = "The tenant's mode is Observe, so its I/O is measured and never throttled.";
@@ -82,6 +91,8 @@ impl Finding {
             // A departed pod of the same name has a suffix.
             .min_by_key(|(_, volume)| volume.name.len());
         if let Some((tenant, volume)) = live {
+            let disks = facts.agent.iter().flat_map(|agent| &agent.disks);
+            self.disks = disks.filter(|disk| volume.disks.contains(&disk.name)).cloned().collect();
             return self.judge_live(tenant, volume);
         }
         let is_this = |uid: &str, claim: &str| pod.metadata.uid.as_deref() == Some(uid) && claim == self.volume;
@@ -96,6 +107,13 @@ impl Finding {
         self.tenant_limit = Some(render::ceilings(tenant.policy.limits));
         self.class = Some(format!("{:?}", volume.class));
         self.device = report.and_then(|report| report.device.clone());
+        let mut unenforced = facts.tenants.iter().flat_map(|it| &it.status).flat_map(|status| &status.unenforced);
+        let listed = unenforced
+            .find(|it| it.namespace == self.namespace && Some(&it.pod) == self.pod.as_ref() && it.claim == self.volume);
+        if let Some(listed) = listed.filter(|_| tenant.policy.mode != Mode::Observe) {
+            self.reason = Some(listed.reason.clone());
+            return self.conclude(Verdict::Unenforced, &listed.message);
+        }
         match report {
             None => self.conclude(
                 Verdict::Unenforced,
@@ -140,7 +158,7 @@ impl Finding {
         } else if !volume.enforced {
             (Verdict::Unenforced, volume.reason.clone(), volume.message.clone().unwrap_or_default())
         } else if volume.throttled {
-            (Verdict::Throttled, volume.throttled_by.clone(), why_throttled(tenant, volume))
+            (Verdict::Throttled, volume.throttled_by.clone(), why_throttled(tenant, volume, &self.disks))
         } else {
             (Verdict::WithinBudget, None, "iorm is not delaying this volume's I/O now.".to_owned())
         };
@@ -157,12 +175,19 @@ impl Finding {
             cgroup: volume.cgroup.clone(),
             share: volume.enforced.then_some(volume.share),
             usage: volume.device.as_ref().map(|_| volume.usage),
+            throttled_on: volume.throttled_on.clone(),
+            paced: (verdict == Verdict::Throttled).then_some(volume.paced),
             ..self
         }
     }
 
     pub fn text(&self) -> String {
-        let reason = self.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        let place = self.throttled_on.as_ref().map(|disk| format!(" on {disk}")).unwrap_or_default();
+        let reason = self.reason.as_ref().map(|reason| format!(" ({reason}{place})")).unwrap_or_default();
+        let pacing = |paced| match paced {
+            true => "Its I/O is released evenly.".to_owned(),
+            false => "None. The kernel releases a time slice of its I/O at once, and then stalls it.".to_owned(),
+        };
         let heading = format!("{}/{}: {:?}{reason}", self.namespace, self.volume, self.verdict);
         let details = [
             ("Why", Some(self.message.clone())),
@@ -174,18 +199,37 @@ impl Finding {
             ("Class", self.class.clone()),
             ("Uses", self.usage.map(render::rates)),
             ("Limit now", self.share.map(render::limits)),
+            ("Pacing", self.paced.map(pacing)),
             ("Tenant", self.tenant.clone()),
             ("Tenant uses", self.tenant_usage.map(render::rates)),
             ("Tenant limit", self.tenant_limit.map(render::limits)),
         ];
-        let lines = details.into_iter().filter_map(|(label, value)| Some(format!("  {label:14}{}\n", plain(&value?))));
+        let disks = self.disks.iter().flat_map(|disk| {
+            let own = disk.tenants.iter().find(|it| Some(&it.name) == self.tenant.as_ref());
+            let latency = own.and_then(|it| it.latency.as_ref()).map(|it| disks::latency(&disk.name, it));
+            [("Disk", Some(disks::summary(disk))), ("Latency", latency)]
+        });
+        let lines = details
+            .into_iter()
+            .chain(disks)
+            .filter_map(|(label, value)| Some(format!("  {label:14}{}\n", plain(&value?))));
         format!("{}\n{}", plain(&heading), lines.collect::<String>())
     }
 }
 
-fn why_throttled(tenant: &TenantStatus, volume: &VolumeStatus) -> String {
+fn why_throttled(tenant: &TenantStatus, volume: &VolumeStatus, beneath: &[DiskStatus]) -> String {
+    let name = volume.throttled_on.as_deref().unwrap_or("beneath it");
     match volume.throttled_by.as_deref() {
-        Some("PerVolume") => "It has reached the ceiling for one volume. Raise spec.perVolume of the tenant.".into(),
+        Some("DiskCapacity") => format!(
+            "More is asked of disk {name} than its datasheet gives. Raise the tenant's reservation or weight, or move load."
+        ),
+        Some("LatencyTarget") => format!(
+            "It is slowed on disk {name} to hold the latencyTarget of {}. Give its tenant a reservation, or move load.",
+            beneath.iter().find(|disk| disk.name == name).map_or("another tenant".into(), disks::protected_tenants)
+        ),
+        Some("PerVolume") => {
+            "It has reached the ceiling for one volume. Raise spec.perVolume or spec.volumeLimits of the tenant.".into()
+        }
         Some("NodeCapacity") => {
             "Tenants together ask for more than the node can do. Raise the tenant's reservation or weight, or move load."
                 .into()
@@ -200,5 +244,46 @@ fn why_throttled(tenant: &TenantStatus, volume: &VolumeStatus) -> String {
              raises it.",
             tenant.name
         ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    fn explain(pod: &str, facts: &NodeFacts) -> String {
+        let pod = from_value(json!({"metadata": {"name": pod, "uid": "1"}})).unwrap();
+        Finding::new("prod", Some(&pod), "data").judge(&pod, None, facts).text()
+    }
+
+    #[test]
+    fn both_neighbours_on_a_contended_disk_learn_the_disk_and_the_cause() {
+        let facts = NodeFacts { target: None, agent: Some(disks::contended_agent()), tenants: Vec::new() };
+        let slowed = ["Throttled (LatencyTarget on sda)", "the latencyTarget of db.", "released evenly", "is 120 IOPS"];
+        let protected =
+            ["WithinBudget", "busiest tenant is batch", "Protecting on sda: p99 8.5ms, target 10.0ms", "30.0%"];
+        for (text, parts) in [(explain("batch", &facts), slowed), (explain("db", &facts), protected)] {
+            assert!(parts.iter().all(|part| text.contains(part)) && !text.contains("sdb"), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_report_that_has_expired_is_not_called_enforced() {
+        let volume = json!({
+            "namespace": "prod", "pod": "db", "podUid": "1", "claim": "data", "persistentVolume": "pv", "enforced": true,
+        });
+        let spec = json!({"formatVersion": 1, "tenants": [{"name": "acme", "policy": {}, "volumes": [volume]}]});
+        let target = from_value(json!({"metadata": {}, "spec": spec, "status": {"volumes": [volume]}})).unwrap();
+        let mut facts = NodeFacts { target: Some(target), agent: None, tenants: Vec::new() };
+        assert!(explain("db", &facts).starts_with("prod/data: Enforced"));
+
+        let status =
+            json!({"unenforced": [{"namespace": "prod", "pod": "db", "claim": "data", "reason": "AgentSilent"}]});
+        facts
+            .tenants
+            .push(from_value(json!({"metadata": {}, "spec": {"limits": {"iops": 100}}, "status": status})).unwrap());
+        assert!(explain("db", &facts).starts_with("prod/data: Unenforced (AgentSilent)"));
     }
 }

@@ -113,7 +113,12 @@ impl Report {
             answers.remove(node).with_context(|| format!("no agent runs on {node}; run `kubectl iorm doctor`"))?
         };
         let (target, agent) = tokio::join!(session.ask(&what, targets.get(node)), agent);
-        NodeFacts { target: self.noting(target), agent: self.noting(agent) }
+        let tenants = if target.is_ok() && agent.is_err() { session.list().await } else { Ok(Vec::new()) };
+        NodeFacts {
+            target: self.noting(target),
+            agent: self.noting(agent),
+            tenants: self.noting(tenants).unwrap_or_default(),
+        }
     }
 
     fn noting<T>(&mut self, result: Result<T>) -> Option<T> {

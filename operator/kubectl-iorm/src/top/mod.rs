@@ -1,0 +1,171 @@
+//! `kubectl iorm top`.
+
+mod tables;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{IsTerminal, stdout};
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use iorm_agent_api::status::{DiskStatus, Limits, Rates, TenantStatus, VolumeStatus};
+use iorm_crds::StorageTenant;
+use kube::ResourceExt;
+use serde::Serialize;
+
+use crate::agents::{Answers, Install};
+use crate::connect::{self, Session};
+use crate::render::{self, Format};
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    /// Show only this tenant, or only TENANT/NAMESPACE of one with a budget for each namespace
+    tenant: Option<String>,
+    /// Print one view and exit. This is the default for JSON, and when the output is not a terminal
+    #[arg(long, env = "IORM_ONCE", conflicts_with = "watch")]
+    once: bool,
+    /// Keep printing. With -o json, each view is one line
+    #[arg(short, long, env = "IORM_WATCH")]
+    watch: bool,
+    /// The time between views
+    #[arg(long, env = "IORM_INTERVAL", default_value = "2s", value_parser = connect::duration)]
+    interval: Duration,
+    /// The most rows in a text table, busiest first; 0 shows all
+    #[arg(long, env = "IORM_ROWS", default_value_t = 15)]
+    rows: usize,
+}
+
+#[derive(Default, Serialize)]
+struct View {
+    tenants: Vec<Tenant>,
+    disks: Vec<Disk>,
+    /// What the view lacks.
+    warnings: Vec<String>,
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Tenant {
+    name: String,
+    mode: String,
+    limit: Limits,
+    /// The sum over the nodes that answered.
+    usage: Rates,
+    /// The mean of the nodes' views; absent without any.
+    credit_seconds: Option<f64>,
+    throttled: bool,
+    /// The operator's count, which includes volumes on nodes whose agent is missing.
+    planned_volumes: u64,
+    nodes: Vec<Host>,
+}
+
+#[derive(Serialize)]
+struct Disk {
+    node: String,
+    #[serde(flatten)]
+    status: DiskStatus,
+}
+
+#[derive(Serialize)]
+struct Host {
+    node: String,
+    #[serde(flatten)]
+    status: TenantStatus,
+}
+
+pub async fn run(session: &Session, args: &Args, format: Format) -> Result<()> {
+    let install = Install::find(session).await?;
+    let on_screen = format == Format::Text && stdout().is_terminal();
+    let live = args.watch || (on_screen && !args.once);
+    let mut view = look(session, &install, args).await?;
+    loop {
+        render::print(&match (format, live) {
+            (Format::Json, true) => format!("{}\n", render::document(&view)),
+            (Format::Json, false) => format!("{:#}\n", render::document(&view)),
+            (Format::Text, true) if on_screen => format!("\x1b[H\x1b[2J{}", view.text(args.rows)),
+            (Format::Text, true) => view.text(args.rows) + "\n",
+            (Format::Text, false) => view.text(args.rows),
+        })?;
+        if !live {
+            return Ok(());
+        }
+        tokio::time::sleep(args.interval.max(Duration::from_millis(200))).await;
+        let failed = |error| View { warnings: vec![format!("{error:#}")], ..View::default() };
+        view = look(session, &install, args).await.unwrap_or_else(failed);
+    }
+}
+
+async fn look(session: &Session, install: &Install<'_>, args: &Args) -> Result<View> {
+    let (answers, declared) = tokio::join!(install.ask_agents(None), session.list::<StorageTenant>());
+    let mut view = View::new(answers?, declared)?;
+    if let Some(name) = &args.tenant {
+        view.tenants.retain(|tenant| tenant.name == *name || tenant.parent() == Some(name));
+        let is_absent = view.tenants.is_empty() && view.warnings.is_empty();
+        ensure!(!is_absent, "there is no tenant {name}; `kubectl get storagetenants` lists them");
+    }
+    if session.namespace.is_some() {
+        view.tenants.retain(|tenant| tenant.volumes().any(|(_, volume)| volume.namespace == session.namespace));
+    }
+    let is_shown = |name: &String| view.tenants.iter().any(|tenant| tenant.name == *name);
+    view.disks.retain(|disk| disk.status.tenants.iter().any(|tenant| is_shown(&tenant.name)));
+    Ok(view)
+}
+
+impl View {
+    fn new(answers: Answers, declared: Result<Vec<StorageTenant>>) -> Result<Self> {
+        if answers.values().all(Result::is_err)
+            && let Some(Err(error)) = answers.values().next()
+        {
+            bail!("no agent answers: {error:#}");
+        }
+        let (mut warnings, mut disks) = (Vec::new(), Vec::new());
+        let mut tenants = BTreeMap::<String, Tenant>::new();
+        let declared =
+            declared.inspect_err(|error| warnings.push(format!("tenants with no host are missing: {error:#}")));
+        for object in declared.unwrap_or_default() {
+            let limit = object.spec.policy().map(|policy| render::ceilings(policy.limits)).unwrap_or_default();
+            let planned_volumes = object.status.as_ref().map_or(0, |status| status.volumes.total);
+            let mode = format!("{:?}", object.spec.mode);
+            let tenant = Tenant { name: object.name_any(), mode, limit, planned_volumes, ..Tenant::default() };
+            tenants.insert(object.name_any(), tenant);
+        }
+        for (node, answer) in answers {
+            let answer =
+                answer.inspect_err(|error| warnings.push(format!("the usage on {node} is missing: {error:#}")));
+            let agent = answer.unwrap_or_default();
+            disks.extend(agent.disks.into_iter().map(|status| Disk { node: node.clone(), status }));
+            for status in agent.tenants {
+                tenants.entry(status.name.clone()).or_default().add(Host { node: node.clone(), status });
+            }
+        }
+        let mut tenants: Vec<_> = tenants.into_values().collect();
+        // Such a tenant has no budget of its own, beside those of its namespaces.
+        let parents: BTreeSet<_> = tenants.iter().filter_map(Tenant::parent).map(str::to_owned).collect();
+        tenants.retain(|tenant| !parents.contains(&tenant.name));
+        tenants.sort_by(|a, b| b.usage.iops.total_cmp(&a.usage.iops));
+        Ok(Self { tenants, disks, warnings })
+    }
+}
+
+impl Tenant {
+    /// The StorageTenant, if this is one namespace's budget under `budgetPer: Namespace`.
+    fn parent(&self) -> Option<&str> {
+        self.name.split_once('/').map(|(tenant, _)| tenant)
+    }
+
+    /// What the agents enforce outranks what the StorageTenant says.
+    fn add(&mut self, host: Host) {
+        let status = &host.status;
+        (self.name, self.mode, self.limit) = (status.name.clone(), status.mode.clone(), status.limit);
+        self.usage.iops += status.usage.iops;
+        self.usage.throughput += status.usage.throughput;
+        self.throttled |= status.throttled;
+        let mean = self.credit_seconds.get_or_insert(0.0);
+        *mean += (status.credit_seconds - *mean) / (self.nodes.len() + 1) as f64;
+        self.nodes.push(host);
+    }
+
+    fn volumes(&self) -> impl Iterator<Item = (&Host, &VolumeStatus)> {
+        self.nodes.iter().flat_map(|host| host.status.volumes.iter().map(move |volume| (host, volume)))
+    }
+}

@@ -1,0 +1,204 @@
+//! The text form of a view.
+
+use iorm_agent_api::status::{Limits, Rates, VolumeStatus};
+
+use super::{Disk, Host, Tenant, View};
+use crate::disks;
+use crate::render::{against, milliseconds, number, percent, plain, table};
+
+impl View {
+    pub fn text(&self, rows: usize) -> String {
+        let hosts = self.tenants.iter().flat_map(|tenant| &tenant.nodes);
+        let volumes = self.tenants.iter().flat_map(Tenant::volumes);
+        let tables = [
+            busiest(
+                ["TENANT", "MODE", "IOPS", "THROUGHPUT", "CREDIT", "THROTTLED", "NODES", "ENFORCED"],
+                self.tenants.iter().map(|tenant| (tenant.usage, tenant.row())),
+                rows,
+            ),
+            busiest(
+                ["NODE", "TENANT", "IOPS", "THROUGHPUT", "OF-NODE", "STATE"],
+                hosts.map(|host| (host.status.usage, host.row())),
+                rows,
+            ),
+            busiest(
+                ["VOLUME", "NODE", "TENANT", "CLASS", "DEVICE", "DISK", "IOPS", "THROUGHPUT", "STATE"],
+                volumes.map(|(host, volume)| (volume.usage, host.volume_row(volume))),
+                rows,
+            ),
+            busiest(
+                ["DISK", "NODE", "USED", "TENANTS-IOPS", "UNATTRIBUTED", "STATE"],
+                self.disks.iter().map(Disk::row),
+                rows,
+            ),
+            busiest(
+                ["LATENCY-TARGET-OF", "NODE", "DISK", "P99", "TARGET", "STATE"],
+                self.disks.iter().flat_map(Disk::latency_rows),
+                rows,
+            ),
+        ];
+        let tables = tables.into_iter().flatten().reduce(|above, below| format!("{above}\n{below}"));
+        let warnings = self.warnings.iter().map(|warning| format!("warning: {}\n", plain(warning)));
+        tables.unwrap_or("No tenants.\n".into()) + &warnings.collect::<String>()
+    }
+}
+
+fn busiest<const N: usize>(
+    header: [&str; N],
+    rows: impl Iterator<Item = (Rates, [String; N])>,
+    most: usize,
+) -> Option<String> {
+    let mut rows: Vec<_> = rows.collect();
+    rows.sort_by(|(a, _), (b, _)| b.iops.total_cmp(&a.iops));
+    let hidden = if most == 0 { 0 } else { rows.len().saturating_sub(most) };
+    rows.truncate(rows.len() - hidden);
+    let note = if hidden > 0 { format!("and {hidden} more; --rows 0 shows all\n") } else { String::new() };
+    (!rows.is_empty()).then(|| table(header, rows.into_iter().map(|(_, row)| row)) + &note)
+}
+
+impl Tenant {
+    fn row(&self) -> [String; 8] {
+        let [iops, throughput] = against(self.usage, self.limit);
+        let enforced = self.volumes().filter(|(_, volume)| volume.enforced).count();
+        [
+            self.name.clone(),
+            self.mode.clone(),
+            iops,
+            throughput,
+            self.credit_seconds.map_or("-".into(), |seconds| number(seconds, 2) + "s"),
+            if self.throttled { "yes" } else { "no" }.into(),
+            self.nodes.len().to_string(),
+            format!("{enforced}/{}", self.planned_volumes.max(self.volumes().count() as u64)),
+        ]
+    }
+}
+
+/// A share that nothing enforces is not shown as if it were a limit.
+fn against_share(usage: Rates, share: Limits, is_enforced: bool) -> [String; 2] {
+    against(usage, if is_enforced { share } else { Limits::default() })
+}
+
+impl Host {
+    fn row(&self) -> [String; 6] {
+        let status = &self.status;
+        let is_enforced = status.gates > 0 || status.volumes.iter().any(|volume| volume.enforced);
+        let [iops, throughput] = against_share(status.usage, status.share, is_enforced);
+        let notes = [
+            (!is_enforced && !status.volumes.is_empty()).then(|| "unenforced".to_owned()),
+            status.throttled.then(|| "throttled".to_owned()),
+            status.contended.then(|| "contended".to_owned()),
+            (status.lost_hosts > 0).then(|| format!("{} of {} hosts lost", status.lost_hosts, status.expected_hosts)),
+        ];
+        let state = notes.into_iter().flatten().reduce(|a, b| format!("{a}, {b}")).unwrap_or("ok".into());
+        [self.node.clone(), status.name.clone(), iops, throughput, percent(status.utilization), state]
+    }
+
+    fn volume_row(&self, volume: &VolumeStatus) -> [String; 9] {
+        let [iops, throughput] = against_share(volume.usage, volume.share, volume.enforced);
+        let state = match (volume.enforced, volume.throttled) {
+            (false, _) => format!("unenforced: {}", volume.reason.as_deref().unwrap_or("Unknown")),
+            (true, true) => format!(
+                "throttled: {}{}, {}",
+                volume.throttled_by.as_deref().unwrap_or("TenantLimit"),
+                volume.throttled_on.as_ref().map(|disk| format!(" on {disk}")).unwrap_or_default(),
+                if volume.paced { "paced" } else { "not paced" },
+            ),
+            (true, false) => "ok".into(),
+        };
+        [
+            volume.name.clone(),
+            self.node.clone(),
+            self.status.name.clone(),
+            volume.class.clone(),
+            volume.device.clone().unwrap_or("-".into()),
+            if volume.disks.is_empty() { "-".into() } else { volume.disks.join(",") },
+            iops,
+            throughput,
+            state,
+        ]
+    }
+}
+
+impl Disk {
+    fn row(&self) -> (Rates, [String; 6]) {
+        let disk = &self.status;
+        let tenants: f64 = disk.tenants.iter().map(|tenant| tenant.usage.iops).sum();
+        let (used, unattributed) = (percent(disk.utilization), disks::unattributed(disk));
+        let row = [disk.name.clone(), self.node.clone(), used, number(tenants, 0), unattributed, disks::state(disk)];
+        (Rates { iops: tenants + disk.unattributed.iops, ..Rates::default() }, row)
+    }
+
+    fn latency_rows(&self) -> impl Iterator<Item = (Rates, [String; 6])> {
+        self.status.tenants.iter().filter_map(|tenant| {
+            let latency = tenant.latency.as_ref()?;
+            let [p99, target] = [latency.p99_seconds, Some(latency.target_seconds)].map(milliseconds);
+            let [name, node, disk, state] =
+                [&tenant.name, &self.node, &self.status.name, &latency.state].map(String::clone);
+            Some((tenant.usage, [name, node, disk, p99, target, state]))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use anyhow::anyhow;
+    use iorm_agent_api::status::AgentStatus;
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    /// With one space between columns.
+    fn lines(agent: AgentStatus) -> Vec<String> {
+        let text = View::new([("n1".to_owned(), Ok(agent))].into(), Ok(Vec::new())).unwrap().text(0);
+        text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
+    }
+
+    #[test]
+    fn nodes_add_up_and_a_silent_one_is_named() {
+        let agent = |iops: f64, credit: f64| {
+            let tenant =
+                json!({"name": "acme", "limit": {"iops": 500}, "usage": {"iops": iops}, "creditSeconds": credit});
+            Ok(from_value(json!({"tenants": [tenant]})).unwrap())
+        };
+        let answers = [("n1", agent(100.0, 0.5)), ("n2", agent(300.0, 1.0)), ("n3", Err(anyhow!("timed out")))];
+        let view = View::new(answers.map(|(node, answer)| (node.to_owned(), answer)).into(), Ok(Vec::new())).unwrap();
+        let text = view.text(1);
+        for expected in ["400 / 500", "0.75s", "\nn2 ", "and 1 more", "warning: the usage on n3 is missing: timed out"]
+        {
+            assert!(text.contains(expected), "{expected:?} is not in:\n{text}");
+        }
+        assert!(!text.contains("n1"));
+    }
+
+    #[test]
+    fn each_namespace_of_a_default_tenant_has_its_own_row() {
+        let agent = from_value(json!({"tenants": [{"name": "default/a"}, {"name": "default/b"}]})).unwrap();
+        let declared = from_value(json!({"metadata": {"name": "default"}, "spec": {"limits": {"iops": 100}}})).unwrap();
+        let view = View::new([("n1".to_owned(), Ok(agent))].into(), Ok(vec![declared])).unwrap();
+        assert_eq!(view.tenants.iter().map(|tenant| &tenant.name).collect::<Vec<_>>(), ["default/a", "default/b"]);
+    }
+
+    #[test]
+    fn a_contended_disk_is_named_with_its_cause_and_its_unattributed_load() {
+        let lines = lines(disks::contended_agent());
+        for expected in [
+            "prod/batch/data n1 batch 253:0 sda 0 0 B/s throttled: LatencyTarget on sda, paced",
+            "sda n1 90.0% 230 120 IOPS and 960.0 KiB/s (30.0%) contended: LatencyTarget of db",
+            "sdb n1 - 0 0 IOPS and 0 B/s ok",
+            "db n1 sda 8.5ms 10.0ms Protecting",
+        ] {
+            assert!(lines.iter().any(|line| line == expected), "{expected:?} is not in {lines:#?}");
+        }
+    }
+
+    #[test]
+    fn a_tenant_with_no_enforced_volume_shows_no_share_and_no_negative_zero() {
+        let nothing = json!({"iops": -0.0, "throughput": -0.0});
+        let volume = json!({"name": "data", "reason": "NoBlockDevice", "share": nothing, "usage": nothing});
+        let tenant =
+            json!({"name": "acme", "share": nothing, "usage": nothing, "creditSeconds": -0.001, "volumes": [volume]});
+        let lines = lines(from_value(json!({"tenants": [tenant]})).unwrap());
+        assert!(lines.contains(&"n1 acme 0 0 B/s - unenforced".into()), "{lines:#?}");
+        assert!(!lines.iter().any(|line| line.contains("-0") || line.contains(" / ")), "{lines:#?}");
+    }
+}
