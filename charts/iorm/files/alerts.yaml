@@ -2,7 +2,7 @@
 groups:
   - name: iorm
     rules:
-      # The longest burst adds under 4% over five minutes, so 10% is never a burst.
+      # 15 s of credit add 5% over five minutes. A tenant that had more than that may rightly be spending it.
       - alert: IormTenantOverLimit
         expr: |
           (
@@ -11,6 +11,7 @@ groups:
             sum by (tenant) (rate(iorm_tenant_bytes_total[5m])) / max by (tenant) (iorm_tenant_limit_bytes_per_second) > 1.1
           )
           and min by (tenant) (iorm_tenant_enforcing) == 1
+          unless max by (tenant) (max_over_time(iorm_tenant_credit_seconds[5m])) > 15
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -8,6 +8,9 @@ metadata:
     {{- toYaml . | nindent 4 }}
     {{- end }}
 spec:
-  {{- $.Files.Get "files/alerts.yaml" | required "files/alerts.yaml is missing from the chart" | nindent 2 }}
+  groups:
+    {{- range $file := list "files/alerts.yaml" "files/recording.yaml" }}
+    {{- ($.Files.Get $file | required (print $file " is missing from the chart") | fromYaml).groups | toYaml | nindent 4 }}
+    {{- end }}
 {{- end }}
 {{- end }}

@@ -16,6 +16,11 @@ tests:
       - {series: 'iorm_tenant_quanta_total{tenant="at-limit"}', values: 0+6300x30}
       - {series: 'iorm_tenant_limit_iops{tenant="at-limit"}', values: 100x30}
       - {series: 'iorm_tenant_enforcing{tenant="at-limit"}', values: 1x30}
+      - {series: 'iorm_tenant_credit_seconds{tenant="over"}', values: 1x30}
+      - {series: 'iorm_tenant_quanta_total{tenant="long-burst"}', values: 0+18000x30}
+      - {series: 'iorm_tenant_limit_iops{tenant="long-burst"}', values: 100x30}
+      - {series: 'iorm_tenant_enforcing{tenant="long-burst"}', values: 1x30}
+      - {series: 'iorm_tenant_credit_seconds{tenant="long-burst"}', values: 3600-120x30}
       - {series: 'iorm_tenant_quanta_total{tenant="observed"}', values: 0+60000x30}
       - {series: 'iorm_tenant_limit_iops{tenant="observed"}', values: 100x30}
       - {series: 'iorm_tenant_enforcing{tenant="observed"}', values: 0x30}
