@@ -13,7 +13,7 @@ settings:
   baselineBlock: 8Ki
   # Requests of this size or more are priced as large.
   largeThreshold: 64Ki
-  # How often each agent bills usage and sets limits.
+  # The control interval: how often each agent bills usage and sets limits.
   quantum: 200ms
 
 # The family of the pods' first address: IPv4 or IPv6.
@@ -26,8 +26,8 @@ log:
 gossip:
   # The UDP port that agents talk on, over the pod network.
   port: 7946
-  # A Secret of your own, with `key` (32 bytes or more) and, during a rotation, `extraKey`. When this is empty the
-  # chart makes a key and keeps it across upgrades. Tools that use `helm template`, such as Argo CD, cannot keep it.
+  # A Secret of your own, with `key` (32 bytes or more) and, during a rotation, `extraKey`. When this is empty a
+  # hook makes the Secret iorm-gossip once, and no upgrade or rollback changes it.
   existingSecret: ""
 
 agent:
@@ -59,7 +59,7 @@ agent:
   podAnnotations: {}
   extraEnv: []
 
-# The hooks' Jobs are placed as the operator is.
+# The hooks' Jobs are placed as the operator is, but have no priority class.
 operator:
   # One leads and the others stand by. Limits hold and move with none.
   replicas: 1
@@ -76,8 +76,20 @@ operator:
   extraEnv: []
 
 crds:
-  # Helm installs CRDs but never upgrades them. This applies the image's CRDs before each install and upgrade.
+  # A hook applies the image's CRDs before each install and upgrade. When false, it runs only if the cluster has none.
   upgrade: true
+
+uninstall:
+  # How long the hook waits for the agents to remove their limits. Helm's own --timeout must be longer.
+  timeout: 60s
+
+# A ResourceQuota that permits the system-* priority classes in the release's namespace. GKE refuses the pods without it.
+resourceQuota:
+  enabled: true
+
+# Lets OpenShift choose the operator's user, and lets the agent use the privileged SCC. true, false, or auto to detect.
+openshift:
+  enabled: auto
 
 # Lets an agent write the status of its own node only.
 admissionPolicy:
@@ -90,6 +102,8 @@ networkPolicy:
   httpFrom: []
 
 monitoring:
+  # Three series for each claim in use: requests, bytes and time throttled.
+  volumeMetrics: true
   # These two need the Prometheus operator's CRDs.
   serviceMonitor:
     enabled: false

@@ -2,6 +2,7 @@
 
 mod definitions;
 mod events;
+mod gossip_key;
 mod leader;
 mod metrics;
 mod plan;
@@ -38,6 +39,8 @@ enum Command {
     Run(run::Args),
     /// Print the CustomResourceDefinitions, or apply them
     Crds(definitions::Args),
+    /// Make the Secret with the gossip key, unless it exists
+    GossipKey(gossip_key::Args),
     /// Stop the operator and have every agent remove its limits
     Uninstall(uninstall::Args),
 }
@@ -49,6 +52,7 @@ async fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Run(cli.run)) {
         Command::Run(args) => run::run(args).await,
         Command::Crds(args) => definitions::run(args).await,
+        Command::GossipKey(args) => gossip_key::run(args).await,
         Command::Uninstall(args) => uninstall::run(args).await,
     };
     outcome.inspect_err(|error| tracing::error!("{error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)

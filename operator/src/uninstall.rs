@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use iorm_crds::NodeTarget;
 use k8s_openapi::api::apps::v1::Deployment;
-use k8s_openapi::api::core::v1::Node;
+use k8s_openapi::api::core::v1::{Node, Secret};
 use kube::api::{ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams};
 use kube::{Api, Client, ResourceExt};
 use serde_json::json;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::leader::Elector;
 use crate::world::is_ready;
@@ -25,13 +25,19 @@ pub struct Args {
     /// The operator's Deployment, which is scaled to zero
     #[arg(long, env = "IORM_DEPLOYMENT", default_value = crate::NAME)]
     deployment: String,
-    /// How long to wait for the operator to stop and the agents to answer
+    /// How long to wait for the agents to answer
     #[arg(long, env = "IORM_TIMEOUT", default_value = "60s", value_parser = duration)]
     timeout: Duration,
     /// Finish even if some agents do not answer. Their limits stay until the pods end
     #[arg(long, env = "IORM_FORCE")]
     force: bool,
+    /// A Secret with the gossip key, which is deleted at the end
+    #[arg(long, env = "IORM_GOSSIP_SECRET")]
+    gossip_secret: Option<String>,
 }
+
+/// The least time for the operator to stop. If it is killed, its Lease must first expire.
+const LEASE_TIMEOUT: Duration = Duration::from_secs(60);
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
     let duration = humantime::parse_duration(text).ok().filter(|duration| duration.as_secs() <= 86_400);
@@ -40,21 +46,40 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
 
 pub async fn run(args: Args) -> Result<()> {
     let client = crate::connect().await?;
-    let deadline = Instant::now() + args.timeout;
     let namespace = args.namespace.as_deref().unwrap_or(client.default_namespace());
     let deployments = Api::<Deployment>::namespaced(client.clone(), namespace);
-    let stop = Patch::Merge(json!({"spec": {"replicas": 0}}));
-    unless_gone(deployments.patch_scale(&args.deployment, &PatchParams::default(), &stop).await)
-        .with_context(|| format!("cannot stop Deployment {namespace}/{}", args.deployment))?;
+    let scale = async |replicas: i32| {
+        let patch = Patch::Merge(json!({"spec": {"replicas": replicas}}));
+        unless_gone(deployments.patch_scale(&args.deployment, &PatchParams::default(), &patch).await)
+            .with_context(|| format!("cannot scale Deployment {namespace}/{} to {replicas}", args.deployment))
+    };
+    let before = unless_gone(deployments.get_scale(&args.deployment).await)
+        .with_context(|| format!("cannot read Deployment {namespace}/{}", args.deployment))?;
+    scale(0).await?;
+    if let Err(error) = remove_limits(&client, namespace, &args).await {
+        // iorm stays installed, so the nodes whose plans were emptied must get their limits back.
+        match scale(before.and_then(|it| it.spec?.replicas).unwrap_or_default()).await {
+            Ok(_) => tracing::info!("the operator is scaled up again, and restores the limits"),
+            Err(error) => tracing::error!("{error:#}; until that is done by hand, some nodes have no limits"),
+        }
+        return Err(error);
+    }
+    if let Some(name) = &args.gossip_secret {
+        unless_gone(Api::<Secret>::namespaced(client.clone(), namespace).delete(name, &DeleteParams::default()).await)
+            .with_context(|| format!("cannot delete Secret {namespace}/{name}"))?;
+    }
+    Ok(())
+}
 
-    // While this process holds the Lease, no replica that is slow to stop can write the plans back.
-    let mut elector = Elector::new(&client, Some(namespace));
-    timeout_at(deadline, elector.acquire()).await.ok().with_context(|| {
+/// While this process holds the Lease, no replica that is slow to stop can write the plans back.
+async fn remove_limits(client: &Client, namespace: &str, args: &Args) -> Result<()> {
+    let mut elector = Elector::new(client, Some(namespace));
+    timeout(args.timeout.max(LEASE_TIMEOUT), elector.acquire()).await.ok().with_context(|| {
         format!("cannot take the Lease in {namespace}; check that --deployment names the operator's Deployment")
     })?;
     let outcome = tokio::select! {
         () = elector.hold() => bail!("lost the Lease; stop the operator, and run this again"),
-        outcome = remove_targets(&client, deadline, args.force) => outcome,
+        outcome = remove_targets(client, Instant::now() + args.timeout, args.force) => outcome,
     };
     outcome.and(elector.delete().await)
 }
@@ -73,8 +98,8 @@ async fn remove_targets(client: &Client, deadline: Instant, force: bool) -> Resu
     };
     if !waiting.is_empty() && !force {
         bail!(
-            "the agents on {} have not removed their limits. Mend them and run this again, or pass --force. \
-             The operator stays stopped, and other nodes have no limits: to go back, scale it up",
+            "the agents on {} have not removed their limits. Mend them and uninstall again. To leave those limits \
+             in place, pass --force to this command, or delete the tenants and pass --no-hooks to Helm",
             waiting.join(", ")
         );
     }

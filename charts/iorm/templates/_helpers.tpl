@@ -2,6 +2,8 @@
 Objects have fixed names. NodeTargets are cluster-scoped and a node has one set of cgroups, so a cluster can hold only
 one release, and Helm refuses a second because the ClusterRoles have an owner.
 
+`helm upgrade --reuse-values` leaves out values that the last chart did not have, so those are read with `dig`.
+
 Templates that take a list take the root context and then a component: agent, operator or hook.
 */}}
 
@@ -46,7 +48,7 @@ annotations:
 {{- $root := first . -}}
 {{- $values := get $root.Values (last .) -}}
 enableServiceLinks: false
-{{- range $field := list "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+{{- range $field := list "nodeSelector" "tolerations" "affinity" }}
 {{- with get $values $field }}
 {{ dict $field . | toYaml }}
 {{- end }}
@@ -65,12 +67,20 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 terminationMessagePolicy: FallbackToLogsOnError
 {{- end }}
 
-{{/* Meets the `restricted` Pod Security Standard. */}}
+{{/* Empty on any other cluster. */}}
+{{- define "iorm.onOpenShift" -}}
+{{- $chosen := dig "openshift" "enabled" "auto" .Values.AsMap | toString }}
+{{- if or (eq $chosen "true") (and (eq $chosen "auto") (.Capabilities.APIVersions.Has "security.openshift.io/v1")) }}true{{ end }}
+{{- end }}
+
+{{/* Meets the `restricted` Pod Security Standard. OpenShift assigns the user, from the namespace's range. */}}
 {{- define "iorm.unprivileged" -}}
 securityContext:
   runAsNonRoot: true
+  {{- if not (include "iorm.onOpenShift" .) }}
   runAsUser: 65532
   runAsGroup: 65532
+  {{- end }}
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}

@@ -18,6 +18,9 @@ spec:
       {{- include "iorm.podMetadata" $agent | nindent 6 }}
     spec:
       serviceAccountName: iorm-agent
+      {{- with .Values.agent.priorityClassName }}
+      priorityClassName: {{ quote . }}
+      {{- end }}
       {{- include "iorm.placement" $agent | nindent 6 }}
       containers:
         - name: agent
@@ -48,6 +51,8 @@ spec:
             - name: POD_IP
               valueFrom:
                 fieldRef: {fieldPath: status.podIP}
+            - name: IORM_VOLUME_METRICS
+              value: {{ dig "monitoring" "volumeMetrics" true .Values.AsMap | quote }}
             {{- with .Values.agent.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}

@@ -1,6 +1,6 @@
 {{/*
 A Job that runs iorm-operator once, with an account and permissions that exist only while it does.
-Takes a dict: root, name, events, args, clusterRules and, optionally, rules for the release's namespace.
+Takes a dict: root, name, events, args and, optionally, retries, clusterRules, and rules for the release's namespace.
 */}}
 {{- define "iorm.hook" -}}
 {{- $root := .root }}
@@ -40,7 +40,7 @@ metadata:
   annotations:
     {{- toYaml $annotations | nindent 4 }}
 spec:
-  backoffLimit: 1
+  backoffLimit: {{ dig "retries" 1 . }}
   template:
     metadata:
       labels:
@@ -48,6 +48,7 @@ spec:
     spec:
       serviceAccountName: {{ .name }}
       restartPolicy: Never
+      {{- /* No priority class: a first install has no quota for one yet. */}}
       {{- include "iorm.placement" (list $root "operator") | nindent 6 }}
       containers:
         - name: hook

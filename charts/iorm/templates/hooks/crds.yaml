@@ -1,6 +1,5 @@
 {{- define "iorm.crdsHook" -}}
 name: iorm-crds
-# Before an install too: the CRDs of an older release may still be there.
 events: pre-install,pre-upgrade
 args: [crds, --apply]
 clusterRules:
@@ -9,6 +8,6 @@ clusterRules:
     resourceNames: [hardwaregenerations.iorm.io, nodetargets.iorm.io, storagetenants.iorm.io]
     verbs: [get, create, patch]
 {{- end }}
-{{- if .Values.crds.upgrade }}
+{{- if or .Values.crds.upgrade (not (.Capabilities.APIVersions.Has "iorm.io/v1alpha1")) }}
 {{ include "iorm.hook" (set (include "iorm.crdsHook" . | fromYaml) "root" .) }}
 {{- end }}

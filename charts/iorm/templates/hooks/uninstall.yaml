@@ -2,7 +2,15 @@
 {{- define "iorm.uninstallHook" -}}
 name: iorm-uninstall
 events: pre-delete
-args: [uninstall, "--namespace={{ .Release.Namespace }}"]
+# A second try would lift the other nodes' limits once more, and wait for the same agent.
+retries: 0
+args:
+  - uninstall
+  - --namespace={{ .Release.Namespace }}
+  - --timeout={{ dig "uninstall" "timeout" "60s" .Values.AsMap }}
+  {{- if not .Values.gossip.existingSecret }}
+  - --gossip-secret=iorm-gossip
+  {{- end }}
 clusterRules:
   - apiGroups: [iorm.io]
     resources: [nodetargets]
@@ -14,7 +22,7 @@ rules:
   - apiGroups: [apps]
     resources: [deployments/scale]
     resourceNames: [iorm-operator]
-    verbs: [patch]
+    verbs: [get, patch]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
@@ -22,5 +30,11 @@ rules:
     resources: [leases]
     resourceNames: [iorm-operator]
     verbs: [get, update, delete]
+  {{- if not .Values.gossip.existingSecret }}
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [iorm-gossip]
+    verbs: [delete]
+  {{- end }}
 {{- end }}
 {{ include "iorm.hook" (set (include "iorm.uninstallHook" . | fromYaml) "root" .) }}

@@ -13,6 +13,9 @@ spec:
       {{- include "iorm.podMetadata" $operator | nindent 6 }}
     spec:
       serviceAccountName: iorm-operator
+      {{- with .Values.operator.priorityClassName }}
+      priorityClassName: {{ quote . }}
+      {{- end }}
       {{- include "iorm.placement" $operator | nindent 6 }}
       containers:
         - name: operator
