@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The servers and the emulated node's disk, kept in the cache.
+# The servers, containerd 2 and the emulated node's disk, kept in the cache.
 
 GUEST_PACKAGES=linux-image-cloud-amd64,systemd-sysv,dbus,udev,kmod,mount,procps,e2fsprogs,iproute2,iptables
 GUEST_PACKAGES+=,openssh-server,containerd,runc,containernetworking-plugins
@@ -12,6 +12,18 @@ compile_servers() {
 }
 
 build_servers() { cached servers "$(release_key)$(digest "$E2E/programs/coredns")" compile_servers; }
+
+# Not into the folder on the PATH, because the other nodes run the host's own containerd.
+compile_containerd() {
+    need go
+    local release
+    release=$(go -C "$E2E/containerd" list -m -f '{{.Version}}' github.com/containerd/containerd/v2)
+    CGO_ENABLED=0 GOGC=400 go -C "$E2E/containerd" build -o "$CACHE/containerd/" \
+        -tags no_btrfs,no_devmapper,no_zfs,no_tracing \
+        -ldflags "-s -w -X github.com/containerd/containerd/v2/version.Version=$release" tool
+}
+
+build_containerd() { cached containerd "$(digest "$E2E/containerd")" compile_containerd; }
 
 bootstrap_guest() {
     need mmdebstrap

@@ -20,7 +20,9 @@ make_cgroups() {
 }
 
 start_namespace_node() {
-    local node=n$1 cgroup
+    local node=n$1 cgroup runtime=''
+    # The first node runs most tests, so it has the containerd that users have. The others have the host's.
+    (($1 > 1)) || runtime=$CACHE/containerd
     prepare_node "$node" namespace cgroupfs
     make_cgroups "$node"
     ip netns add "$PREFIX-$node"
@@ -35,7 +37,8 @@ EOF
         while read -r _ cgroup; do echo "$BASHPID" >"$cgroup/cgroup.procs"; done <"$STATE/nodes/$node/cgroups"
         exec setsid nsenter "--net=/run/netns/$PREFIX-$node" \
             unshare --pid --kill-child --mount --mount-proc --uts --ipc --cgroup \
-            bash -c "$(<"$LOCAL/node/init")" init "$node" "$(node_address "$node")" "$STATE" "$CACHE/bin/kubelet"
+            bash -c "$(<"$LOCAL/node/init")" init "$node" "$(node_address "$node")" "$STATE" \
+            "$CACHE/bin/kubelet" "$runtime"
     ) </dev/null &>"$STATE/log/$node.log" &
     record_daemon "$node" $!
     disown
