@@ -7,7 +7,9 @@ CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/iorm
 export PATH=$CACHE/bin:$PATH:/usr/sbin:/sbin
 # Kubernetes compiles sooner without debug data and inlining, and the tests need neither.
 export GOFLAGS="${GOFLAGS:-} '-gcflags=all=-l -dwarf=false'"
-export IORM_BIN_DIR=${IORM_BIN_DIR:-$REPO/target/release}
+export IORM_BIN_DIR=${IORM_BIN_DIR:-${CARGO_TARGET_DIR:-$REPO/target}/debug}
+# shellcheck disable=SC2034 # For the scripts that source this one.
+IMAGES=(iorm released tools csi)
 
 say() { printf '%s\n' "$*" >&2; }
 

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::command::{self, text};
 
-/// The full name of one of the suite's images: `iorm`, `iorm-tools` or `iorm-csi`.
+/// The full name of one of the suite's images: `iorm`, `iorm-released`, `iorm-tools` or `iorm-csi`.
 pub fn image(name: &str) -> String {
     format!("{}/{name}:e2e", env::var("IORM_E2E_REGISTRY").as_deref().unwrap_or("localhost"))
 }

@@ -1,6 +1,7 @@
 //! The Helm release under test. It is always installed from `helm package`, outside the checkout.
 
-use std::fs;
+use std::fs::{self, File};
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
@@ -29,37 +30,84 @@ pub fn kubectl_here(args: &[&str]) -> Result<String> {
     kubectl(&[&["--namespace", NAMESPACE], args].concat())
 }
 
+/// Whether this process has seen the release installed and ready.
+static INSTALLED: Mutex<bool> = Mutex::new(false);
+
+/// Test processes that run side by side take turns by locking the cluster's kubeconfig.
+fn lock(how: fn(&File) -> std::io::Result<()>) -> Result<File> {
+    let file = File::open(std::env::var("KUBECONFIG").context("KUBECONFIG is not set")?)?;
+    how(&file).context("cannot lock the kubeconfig")?;
+    Ok(file)
+}
+
+/// While the result lives, no other test stops an agent.
+pub fn keep_agents_up() -> Result<File> {
+    ensure_installed()?;
+    lock(File::lock_shared)
+}
+
+/// Runs `work`, which stops an agent and brings it back, when no test needs them all.
+pub fn with_agent_outage<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _turn = lock(File::lock)?;
+    let outcome = work();
+    let recovered = await_ready();
+    outcome.and_then(|value| recovered.map(|()| value))
+}
+
+/// Whether Helm has the release, in any state.
+pub fn exists() -> bool {
+    helm(&["status", NAME, "--namespace", NAMESPACE]).is_ok()
+}
+
 /// Installs the chart unless it is installed, and waits until its pods are ready.
 pub fn ensure_installed() -> Result<()> {
-    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
-    Cluster::get()?;
-    if helm(&["status", NAME, "--namespace", NAMESPACE]).is_err() {
-        command::apply(privileged_namespace(NAMESPACE))?;
-        deploy("install", &[])?;
+    let mut installed = INSTALLED.lock().unwrap_or_else(PoisonError::into_inner);
+    if !*installed {
+        Cluster::get()?;
+        let _turn = lock(File::lock)?;
+        if !exists() {
+            deploy("install", &command::repository().join("charts/iorm"), "iorm", &[])?;
+        }
+        await_ready()?;
+        *installed = true;
     }
+    Ok(())
+}
+
+/// Installs another chart, with one of the suite's images. Scenarios then run on that.
+pub fn install(chart: &Path, image: &str, flags: &[&str]) -> Result<()> {
+    deploy("install", chart, image, flags)?;
+    *INSTALLED.lock().unwrap_or_else(PoisonError::into_inner) = true;
     await_ready()
 }
 
-/// Runs `helm upgrade` with these further flags. Values that an earlier upgrade set go back to their defaults.
+/// Runs `helm upgrade` to this checkout's chart and image, with these further flags.
 pub fn upgrade(flags: &[&str]) -> Result<()> {
-    deploy("upgrade", flags)?;
+    deploy("upgrade", &command::repository().join("charts/iorm"), "iorm", flags)?;
+    await_ready()
+}
+
+/// Runs `helm rollback` to a revision.
+pub fn roll_back(revision: u32) -> Result<()> {
+    helm(&["rollback", NAME, &revision.to_string(), "--namespace", NAMESPACE, "--wait", TIMEOUT_FLAG])?;
     await_ready()
 }
 
 /// Runs `helm uninstall`.
 pub fn uninstall() -> Result<()> {
-    helm(&["uninstall", NAME, "--namespace", NAMESPACE, "--wait", TIMEOUT_FLAG]).map(drop)
+    helm(&["uninstall", NAME, "--namespace", NAMESPACE, "--wait", TIMEOUT_FLAG])?;
+    *INSTALLED.lock().unwrap_or_else(PoisonError::into_inner) = false;
+    Ok(())
 }
 
-fn deploy(verb: &str, flags: &[&str]) -> Result<()> {
+fn deploy(verb: &str, chart: &Path, image_name: &str, flags: &[&str]) -> Result<()> {
+    command::apply(privileged_namespace(NAMESPACE))?;
     let folder = tempfile::tempdir()?;
-    let chart = command::repository().join("charts/iorm");
     helm(&["package", &chart.to_string_lossy(), "--destination", &folder.path().to_string_lossy()])?;
     let package = fs::read_dir(&folder)?.next().context("helm made no package")??.path();
     let package = package.to_string_lossy();
 
-    let image = image("iorm");
+    let image = image(image_name);
     let (repository, tag) = image.rsplit_once(':').context("the image has no tag")?;
     let values = format!("--set=image.repository={repository},image.tag={tag}");
     let fixed = [verb, NAME, &package, "--namespace", NAMESPACE, &values, "--wait", TIMEOUT_FLAG];
@@ -101,6 +149,18 @@ pub fn restart_agent(node: &Node) -> Result<()> {
         ensure!(pod["status"]["containerStatuses"][0]["ready"] == true, "{}", pod["status"]);
         Ok(())
     })
+}
+
+/// Runs `work` with the agent on a node stopped by SIGSTOP.
+pub fn with_agent_frozen<T>(node: &Node, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let pod = agent_pod(node)?;
+    let (_, container) = text(&pod, "/status/containerStatuses/0/containerID")?.split_once("://").unwrap_or_default();
+    let cgroup = format!("$(find /sys/fs/cgroup -type d -name '*{container}*' -print -quit)");
+    let processes = node.sh(&format!("pids=$(<{cgroup}/cgroup.procs); kill -STOP $pids; echo $pids"))?;
+    let outcome = work();
+    // The liveness probe may have replaced it by now.
+    let _ = node.sh(&format!("kill -CONT {processes}"));
+    outcome
 }
 
 pub(crate) fn diagnostics() -> Vec<Result<String>> {

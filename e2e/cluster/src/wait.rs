@@ -21,7 +21,7 @@ pub fn within<T>(limit: Duration, what: &str, mut check: impl FnMut() -> Result<
     let start = Instant::now();
     loop {
         match check() {
-            Err(_) if start.elapsed() < limit => thread::sleep(Duration::from_millis(700)),
+            Err(_) if start.elapsed() < limit => thread::sleep(Duration::from_millis(400)),
             outcome => return outcome.with_context(|| format!("waited {limit:?} until {what}")),
         }
     }

@@ -68,6 +68,7 @@ start_api_server() {
         --service-account-issuer=https://kubernetes.default.svc \
         --service-account-key-file=pki/tokens.key --service-account-signing-key-file=pki/tokens.key \
         --enable-admission-plugins=NodeRestriction --allow-privileged=true \
+        "--admission-control-config-file=$LOCAL/admission.yaml" \
         --kubelet-preferred-address-types=InternalIP
     retry 180 do_run kubectl get --raw=/readyz
 }
@@ -80,7 +81,7 @@ start_control_plane() {
     start_daemon kube-controller-manager kube-controller-manager "${client[@]}" \
         --root-ca-file=pki/ca.crt --service-account-private-key-file=pki/tokens.key \
         --flex-volume-plugin-dir="$STATE/flexvolume" --node-monitor-grace-period=5m \
-        --kube-api-qps=200 --kube-api-burst=400
+        --pvclaimbinder-sync-period=1s --kube-api-qps=200 --kube-api-burst=400
     start_daemon kube-scheduler kube-scheduler "${client[@]}"
     cat >"$STATE/Corefile" <<EOF
 cluster.local {

@@ -1,7 +1,7 @@
 //! Measures what a tenant gets from the release of limits at a pod's end: it runs one Job after another, and each
 //! fills the page cache and exits.
 //!
-//! `e2e/cluster/run -- target/release/short-jobs`
+//! `e2e/cluster/run -- target/debug/short-jobs`
 
 use std::time::Instant;
 

@@ -25,7 +25,7 @@ fn an_invalid_manifest_is_refused_and_its_field_is_named() -> Result<()> {
         ("limits: {}", "spec.limits"),
         ("limits: {throughput: fast}", "spec.limits.throughput"),
         ("limits: {iops: 100, iosp: 5}", "spec.limits.iosp"),
-        ("limits: {iops: 100}, burst: 11s", "spec.burst"),
+        ("limits: {iops: 100}, burst: 2h", "spec.burst"),
         ("limits: {iops: 100}, mode: Maybe", "spec.mode"),
     ];
     for (spec, field) in cases {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use iorm_cluster_tests::command::kubectl;
 use iorm_cluster_tests::wait::{self, TIMEOUT_FLAG};
-use iorm_cluster_tests::{Cluster, Pod, Scenario, expect_rate, rates, release};
+use iorm_cluster_tests::{Cluster, Disk, Meter, Pod, STRETCH, Scenario, expect_rate, release};
 use serde_json::json;
 
 #[test]
@@ -21,16 +21,14 @@ fn follows_the_load_an_edit_and_the_tenants_deletion() -> Result<()> {
         scenario.tenant(400)?;
         expect_rate("after an edit", &[&first, &second], 400)?;
 
-        scenario.kubectl(&["delete", "pod", "second", "--wait=false"])?;
+        scenario.kubectl(&["delete", "pod", "second", TIMEOUT_FLAG])?;
         expect_rate("the pod that is left", &[&first], 400)?;
 
         kubectl(&["delete", &tenant])?;
         wait::until("the limit is removed", || first.expect_no_limit())?;
-        wait::until("the pod runs free", || {
-            let rate = rates(&[&first], Duration::from_secs(1))?[0];
-            ensure!(rate > 800.0, "it gets {rate:.0}");
-            Ok(())
-        })
+        let rate = Meter::under_load(&[&first])?.measure(Duration::from_secs(1))?;
+        ensure!(rate > 800.0, "with no tenant, the pod gets only {rate:.0}");
+        Ok(())
     })
 }
 
@@ -61,12 +59,13 @@ fn disruptive_holds_and_moves_with_no_operator_and_no_api_server() -> Result<()>
 
         scale_operator(0)?;
         let outcome = cluster.without_api_server(|| {
-            expect_rate("with no control plane", &[&first, &second], 800)?;
+            let expect = |what, disks: &[&Disk]| Meter::under_load(disks)?.expect(what, 800, STRETCH);
+            expect("with no control plane", &[&first, &second])?;
             second.signal_fio("STOP")?;
-            expect_rate("the first pod alone", &[&first], 800)?;
+            expect("the first pod alone", &[&first])?;
             second.signal_fio("CONT")?;
             first.signal_fio("STOP")?;
-            expect_rate("the second pod alone", &[&second], 800)
+            expect("the second pod alone", &[&second])
         });
         scale_operator(1)?;
         outcome?;

@@ -6,8 +6,12 @@ use iorm_cluster_tests::{Cluster, release, wait};
 use serde_json::Value;
 
 fn render(values: &str) -> Result<Vec<Value>> {
+    render_with(&["--set", values])
+}
+
+fn render_with(flags: &[&str]) -> Result<Vec<Value>> {
     let chart = command::repository().join("charts/iorm");
-    let yaml = helm(&["template", "iorm", &chart.to_string_lossy(), "--namespace=default", "--set", values])?;
+    let yaml = helm(&[&["template", "iorm", &chart.to_string_lossy(), "--namespace=default"], flags].concat())?;
     serde_yaml::Deserializer::from_str(&yaml).map(|document| Ok(serde::Deserialize::deserialize(document)?)).collect()
 }
 
@@ -22,6 +26,8 @@ fn a_wrong_value_is_refused_by_name() {
         ("agent.kubeletDir=var/lib/kubelet", "kubeletDir"),
         ("settings.quantum=200", "quantum"),
         ("gossip.port=70000", "port"),
+        ("uninstall.timeout=soon", "timeout"),
+        ("openshift.enabled=yes", "enabled"),
     ];
     for (value, name) in cases {
         let error = render(value).unwrap_err().to_string();
@@ -29,12 +35,71 @@ fn a_wrong_value_is_refused_by_name() {
     }
 }
 
+fn names(objects: &[Value], kind: &str) -> Vec<Value> {
+    objects.iter().filter(|object| object["kind"] == kind).map(|object| object["metadata"]["name"].clone()).collect()
+}
+
 #[test]
-fn with_an_existing_secret_the_manifests_are_the_same_every_time() -> Result<()> {
-    let objects = render("gossip.existingSecret=mine")?;
-    assert_eq!(objects, render("gossip.existingSecret=mine")?);
+fn the_manifests_hold_no_key_and_are_the_same_every_time() -> Result<()> {
+    let objects = render_with(&[])?;
+    assert_eq!(objects, render_with(&[])?);
     assert!(find(&objects, "Secret").is_err());
+    Ok(())
+}
+
+#[test]
+fn no_hook_may_touch_an_existing_secret() -> Result<()> {
+    let objects = render("gossip.existingSecret=mine")?;
     assert!(find(&objects, "DaemonSet")?.to_string().contains(r#""secretName":"mine""#));
+    assert!(!objects.iter().any(|object| object["rules"].to_string().contains("secrets")));
+    Ok(())
+}
+
+#[test]
+fn with_crd_upgrades_off_the_hook_runs_only_where_there_are_none() -> Result<()> {
+    let has_hook =
+        |flags: &[&str]| render_with(flags).map(|objects| names(&objects, "Job").contains(&"iorm-crds".into()));
+    assert!(has_hook(&["--set=crds.upgrade=false"])?);
+    assert!(!has_hook(&["--set=crds.upgrade=false", "--api-versions=iorm.io/v1alpha1"])?);
+    Ok(())
+}
+
+/// `helm upgrade --reuse-values` renders the new templates with the old chart's values.
+#[test]
+fn values_that_the_last_release_lacked_may_be_missing() -> Result<()> {
+    let without = render("uninstall=null,resourceQuota=null,openshift=null,monitoring.volumeMetrics=null")?;
+    assert_eq!(without, render_with(&[])?);
+    Ok(())
+}
+
+#[test]
+fn volume_metrics_can_be_switched_off() -> Result<()> {
+    let objects = render("monitoring.volumeMetrics=false")?;
+    assert!(find(&objects, "DaemonSet")?.to_string().contains(r#"{"name":"IORM_VOLUME_METRICS","value":"false"}"#));
+    Ok(())
+}
+
+/// The local cluster's API server refuses such pods as GKE's does, so every install tests that the quota works.
+#[test]
+fn the_quota_covers_every_critical_pod_and_no_hook_needs_it() -> Result<()> {
+    let objects = render_with(&[])?;
+    let classes = &find(&objects, "ResourceQuota")?["spec"]["scopeSelector"]["matchExpressions"][0]["values"];
+    assert_eq!(*classes, serde_json::json!(["system-node-critical", "system-cluster-critical"]));
+    assert!(!objects.iter().any(|it| it["kind"] == "Job" && it.to_string().contains("priorityClassName")));
+    assert!(find(&render("agent.priorityClassName=high,operator.priorityClassName=")?, "ResourceQuota").is_err());
+    Ok(())
+}
+
+#[test]
+fn on_openshift_only_the_agent_names_its_user_and_it_gets_an_scc() -> Result<()> {
+    let detected = "--api-versions=security.openshift.io/v1";
+    let objects = render_with(&[detected])?;
+    let fixed_users: Vec<_> =
+        objects.iter().filter(|it| it.to_string().contains("runAsUser")).map(|it| &it["kind"]).collect();
+    assert_eq!(fixed_users, ["DaemonSet"]);
+    assert!(names(&objects, "RoleBinding").contains(&"iorm-agent-scc".into()));
+    assert_eq!(objects, render("openshift.enabled=true")?);
+    assert_eq!(render_with(&[detected, "--set=openshift.enabled=false"])?, render_with(&[])?);
     Ok(())
 }
 
@@ -56,7 +121,8 @@ fn the_optional_objects_are_valid() -> Result<()> {
     )?;
     let rule = find(&objects, "PrometheusRule")?;
     assert_eq!(rule["metadata"]["labels"]["release"], "prometheus");
-    text(rule, "/spec/groups/0/rules/0/expr")?;
+    text(rule, "/spec/groups/0/rules/0/alert")?;
+    text(rule, "/spec/groups/1/rules/0/record")?;
     let dashboard: Value = serde_json::from_str(text(find(&objects, "ConfigMap")?, "/data/iorm.json")?)?;
     assert!(dashboard["panels"].is_array());
     assert_eq!(find(&objects, "ServiceMonitor")?["spec"]["endpoints"][0]["port"], "http");
@@ -70,7 +136,7 @@ fn the_optional_objects_are_valid() -> Result<()> {
 
 #[test]
 fn the_agents_come_up_unprivileged_and_find_each_other() -> Result<()> {
-    release::ensure_installed()?;
+    let _agents = release::keep_agents_up()?;
     let nodes = Cluster::get()?.nodes();
     for node in nodes {
         let pod = release::agent_pod(node)?;

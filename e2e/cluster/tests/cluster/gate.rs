@@ -1,18 +1,20 @@
 //! A storage server's gate and a pod's volume, in one budget.
 
 use std::fs::File;
-use std::path::PathBuf;
 use std::process::Command;
-use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use iorm_cluster_tests::{Cluster, Node, Scenario, command, image, rates, release, wait};
+use iorm_cluster_tests::control_plane::objects::items;
+use iorm_cluster_tests::control_plane::program;
+use iorm_cluster_tests::{
+    Cluster, Meter, Node, Recording, Scenario, TOLERANCE, image, now, release, typical_rate, wait,
+};
 use serde_json::{Value, json};
 
 const LIMIT: u32 = 600;
 const CLIENT: &str = "fio --name=client --thread --ioengine=nbd --rw=randwrite --bs=8k --iodepth=8 --time_based \
-    --ramp_time=2 --runtime=10 --output-format=json";
+    --ramp_time=2 --output-format=json";
+const SECONDS: f64 = 10.0;
 
 #[test]
 fn a_selected_storage_node_shares_the_budget_with_a_volume() -> Result<()> {
@@ -24,33 +26,29 @@ fn a_selected_storage_node_shares_the_budget_with_a_volume() -> Result<()> {
         start_server(scenario, storage)?;
         let disk = scenario.start_writer("writer", other)?;
 
-        wait::within(Duration::from_secs(90), "the gate and the volume share the limit", || {
-            let client = format!("{CLIENT} --uri=nbd+unix:///{}?socket=/tmp/nbd", scenario.name);
-            // The client can take seconds to start, and until then the volume rightly has the whole limit.
-            let (output, volume) = thread::scope(|scope| {
-                let client = scope.spawn(|| scenario.exec("server", &client));
-                let volume = await_throttled(scenario, storage).and_then(|()| rates(&[&disk], Duration::from_secs(4)));
-                (client.join().unwrap(), volume)
-            });
-            let (output, volume) = (output?, volume?[0]);
-            let report: Value = serde_json::from_str(&output[output.find("{\n").context("fio wrote no report")?..])?;
-            let gate = report["jobs"][0]["write"]["iops"].as_f64().context("no IOPS in fio's report")?;
-            println!("gate {gate:.0} and volume {volume:.0} of {LIMIT}");
-            let limit = f64::from(LIMIT);
+        // The client can take seconds to start, and until then the volume rightly has the whole limit. So the stretch
+        // is the one that fio reports on, which ends when fio does.
+        Meter::under_limit(&[&disk], LIMIT)?;
+        wait::until("the server has reached the agent", || {
+            let status = release::agent_status(storage)?;
             ensure!(
-                ((gate + volume) / limit - 1.0).abs() <= 0.1 && gate.min(volume) > limit / 5.0,
-                "{gate} and {volume}"
+                items(&status["tenants"]).iter().any(|it| it["name"] == scenario.name && it["gates"] == 1),
+                "{status}"
             );
             Ok(())
-        })
-    })
-}
+        })?;
+        let recording = Recording::start(&disk)?;
+        let uri = format!("nbd+unix:///{}?socket=/tmp/nbd", scenario.name);
+        let output = scenario.exec("server", &format!("{CLIENT} --runtime={SECONDS} --uri={uri}"))?;
+        let end = now();
+        let volume = typical_rate(&[recording.stop()?], &(end - SECONDS..end));
 
-fn await_throttled(scenario: &Scenario, node: &Node) -> Result<()> {
-    wait::within(Duration::from_secs(20), "the gate has load", || {
-        let status = release::agent_status(node)?;
-        let mut tenants = status["tenants"].as_array().into_iter().flatten();
-        ensure!(tenants.any(|tenant| tenant["name"] == scenario.name && tenant["throttled"] == true), "{status}");
+        let report: Value = serde_json::from_str(&output[output.find("{\n").context("fio wrote no report")?..])?;
+        let gate = report["jobs"][0]["write"]["iops"].as_f64().context("no IOPS in fio's report")?;
+        println!("gate {gate:.0} and volume {volume:.0} of {LIMIT}");
+        let limit = f64::from(LIMIT);
+        ensure!(((gate + volume) / limit - 1.0).abs() <= TOLERANCE, "together they get {gate} and {volume}");
+        ensure!(gate.min(volume) > limit / 5.0, "one is starved: {gate} and {volume}");
         Ok(())
     })
 }
@@ -75,8 +73,7 @@ fn start_server(scenario: &Scenario, node: &Node) -> Result<()> {
     }))?;
     scenario.await_running("server")?;
 
-    let programs = std::env::var_os("IORM_BIN_DIR").map_or(command::repository().join("target/release"), PathBuf::from);
-    let program = programs.join("iorm-nbd-example");
+    let program = program("iorm-nbd-example");
     let mut copy = Command::new("kubectl");
     copy.args(["--namespace", &scenario.name, "exec", "--stdin", "server", "--", "sh", "-ec"]);
     copy.arg("cat >/tmp/copy; chmod +x /tmp/copy; mv /tmp/copy /tmp/server");

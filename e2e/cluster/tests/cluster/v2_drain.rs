@@ -1,11 +1,10 @@
 //! A limit lets go of a pod that has ended, and only of one that has ended.
 
-use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
 use iorm_cluster_tests::drain::{self, Ending};
-use iorm_cluster_tests::{Cluster, Pod, Recording, Scenario, expect_rate, wait};
+use iorm_cluster_tests::{Cluster, Meter, Pod, Recording, Scenario, expect_rate, wait};
 
 #[test]
 fn a_staged_volume_is_free_within_30_s() -> Result<()> {
@@ -34,8 +33,7 @@ fn a_pod_that_writes_on_through_a_long_grace_period_stays_limited() -> Result<()
 
         let recording = Recording::start(&disk)?;
         scenario.kubectl(&["delete", "pod", &pod.name, "--wait=false"])?;
-        thread::sleep(Duration::from_secs(10));
-        let outcome = expect_rate("while it terminates", &[&disk], LIMIT);
+        let outcome = Meter::under_load(&[&disk])?.expect("while it terminates", LIMIT, Duration::from_secs(15));
         let trace = recording.stop();
         // kubelet waits out the first grace period, whatever a later deletion asks for.
         disk.signal_fio("KILL")?;

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::command::{self, text};
-use iorm_cluster_tests::{Cluster, Node, Pod, Recording, Scenario, expect_rate, rates, release, wait};
+use iorm_cluster_tests::{Cluster, Meter, Node, Pod, Recording, Scenario, expect_rate, release, wait};
 
 #[test]
 fn shares_one_budget_with_another_node() -> Result<()> {
+    let _agents = release::keep_agents_up()?;
     Scenario::run("mixed", |scenario| {
         scenario.tenant(1000)?;
         let [v2, other] = scenario.start_writers(Cluster::get()?.mixed_pair()?)?;
@@ -31,16 +32,8 @@ fn holds_buffered_writes_with_fsync_to_the_limit() -> Result<()> {
         scenario.tenant(LIMIT)?;
         let fio = volume.fio("--ioengine=psync --fsync=256");
         scenario.start(&Pod::shell("writer", &volume, &format!("exec {fio}")))?;
-        disk.await_limit()?;
-        expect_rate("buffered writes", &[&disk], LIMIT)?;
-
-        // One good window could be luck, since writeback comes in lumps.
-        wait::within(Duration::from_secs(40), "the rate is sustained", || {
-            let rate = rates(&[&disk], Duration::from_secs(12))?[0];
-            println!("buffered writes over 12 s: {rate:.0} of {LIMIT}");
-            ensure!((rate / f64::from(LIMIT) - 1.0).abs() <= 0.1, "the device counted {rate:.0}");
-            Ok(())
-        })
+        // Writeback comes in lumps, so the stretch is longer.
+        Meter::under_limit(&[&disk], LIMIT)?.expect("buffered writes", LIMIT, Duration::from_secs(12))
     })
 }
 
@@ -58,10 +51,10 @@ fn disruptive_holds_through_restarts_of_container_kubelet_and_agent() -> Result<
         scenario.kubectl(&["wait", "pod/writer", wait::TIMEOUT_FLAG, RESTARTED])?;
         expect_rate("after a container restart", &[&disk], LIMIT)?;
 
-        restart_kubelet(node)?;
+        release::with_agent_outage(|| restart_kubelet(node))?;
         expect_rate("after a kubelet restart", &[&disk], LIMIT)?;
 
-        release::restart_agent(node)?;
+        release::with_agent_outage(|| release::restart_agent(node))?;
         expect_rate("after an agent restart", &[&disk], LIMIT)?;
         recording.stop()?.expect_no_gap("through the three restarts", LIMIT)?;
 

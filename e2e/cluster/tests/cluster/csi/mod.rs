@@ -56,8 +56,9 @@ fn mounts_succeed_with_the_agent_hung_or_down_and_are_limited_afterwards() -> Re
     STAGED.run("no-agent", node, |driver| {
         Scenario::run("no-agent", |scenario| {
             scenario.tenant(LIMIT)?;
-            with_agent_frozen(node, || mounts(driver, scenario, "hung", "did not answer in time"))?;
-            with_agent_removed(node, || mounts(driver, scenario, "down", "cannot be reached"))?;
+            mounts_with_the_agent_frozen(driver, scenario)?;
+            let mount = || mounts(driver, scenario, "down", "cannot be reached");
+            release::with_agent_outage(|| with_agent_removed(node, mount))?;
             scenario.await_enforced(2)
         })
     })
@@ -70,20 +71,9 @@ fn mounts(driver: &Driver, scenario: &Scenario, pod: &str, logged: &str) -> Resu
     Ok(())
 }
 
-fn with_agent_frozen(node: &Node, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    let pod = release::agent_pod(node)?;
-    let (_, container) = text(&pod, "/status/containerStatuses/0/containerID")?.split_once("://").unwrap_or_default();
-    let signal = |name: &str| {
-        node.sh(&format!(
-            "kill -{name} $(cat /sys/fs/cgroup/$(
-        find /sys/fs/cgroup -type d -name '*{container}*' -printf '%P' -quit)/cgroup.procs)"
-        ))
-    };
-    signal("STOP")?;
-    let outcome = work();
-    // The liveness probe may have replaced it by now.
-    let _ = signal("CONT");
-    outcome
+fn mounts_with_the_agent_frozen(driver: &Driver, scenario: &Scenario) -> Result<()> {
+    let mount = || mounts(driver, scenario, "hung", "did not answer in time");
+    release::with_agent_outage(|| release::with_agent_frozen(driver.node, mount))
 }
 
 /// Keeps the DaemonSet off one node. `OnDelete` leaves the other nodes' agents running.
@@ -99,6 +89,5 @@ fn with_agent_removed(node: &Node, work: impl FnOnce() -> Result<()>) -> Result<
     patch(json!({"type": "OnDelete", "rollingUpdate": null}), json!({"nodeAffinity": required}))?;
     let outcome = release::kubectl_here(&["wait", "--for=delete", &pod, wait::TIMEOUT_FLAG]).and_then(|_| work());
     patch(serde_json::from_str(&strategy)?, json!(null))?;
-    release::await_ready()?;
     outcome
 }

@@ -1,14 +1,11 @@
 //! CSI volumes on a cgroup v2 node, where a limit can precede the container and governs writeback.
 
-use std::thread;
-use std::time::Instant;
-
 use anyhow::{Result, ensure};
 use iorm_cluster_tests::drain::{self, Ending};
 use iorm_cluster_tests::{Cluster, Pod, Recording, Scenario, expect_rate, wait};
 
 use super::driver::{Driver, Setup};
-use super::{LIMIT, STAGED, mounts, with_agent_frozen};
+use super::{LIMIT, STAGED, mounts_with_the_agent_frozen};
 
 const UNSTAGED: Setup = Setup { stages: false, ..STAGED };
 
@@ -21,18 +18,16 @@ fn the_limit_precedes_the_first_io_and_a_stopped_agent_blocks_no_mount() -> Resu
             limited_from_the_start(driver, scenario)?;
             // The emulated node has little to spare for the next pod.
             scenario.kubectl(&["delete", "pod", "writer", "--wait=false"])?;
-            with_agent_frozen(node, || mounts(driver, scenario, "hung", "did not answer in time"))
+            mounts_with_the_agent_frozen(driver, scenario)
         })
     })
 }
 
 fn limited_from_the_start(driver: &Driver, scenario: &Scenario) -> Result<()> {
     let (disk, volume) = driver.volume(scenario, "Block")?;
-    let (recording, start) = (Recording::start(&disk)?, Instant::now());
+    let recording = Recording::start(&disk)?;
     scenario.start(&Pod::fio("writer", &volume))?;
     expect_rate("through the sidecar", &[&disk], LIMIT)?;
-    // Enough of the recording must be under load for a gap to show.
-    thread::sleep(start.elapsed() / 2);
     recording.stop()?.expect_no_gap("since before the pod", LIMIT)?;
     // Kubelet had its answer only after this, and so started no container before.
     let log = driver.publish_log(scenario, "writer")?;

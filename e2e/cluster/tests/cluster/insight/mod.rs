@@ -1,28 +1,34 @@
 //! Seeing why a pod is slow: the kubectl plugin, the dashboard and the alerts, on real agents and a real operator.
 
-mod plugin;
+mod connection;
+pub mod plugin;
 mod prometheus;
 
 use anyhow::Result;
 use iorm_cluster_tests::control_plane::objects;
-use iorm_cluster_tests::{Cluster, Disk, Pod, Scenario, Volume, command, wait};
+use iorm_cluster_tests::{Cluster, Disk, Pod, Scenario, Volume, command, expect_rate, release, wait};
 use serde_json::json;
 
 const LIMIT: u32 = 200;
 
 #[test]
-fn the_alert_rules_pass_their_promtool_tests() -> Result<()> {
-    let tests = command::repository().join("e2e/cluster/tests/cluster/insight/alerts.test.yaml");
-    command::run("promtool", &["test", "rules", &tests.to_string_lossy()], "").map(drop)
+fn the_alerts_and_recording_rules_pass_their_promtool_tests() -> Result<()> {
+    for file in ["alerts.test.yaml", "recording.test.yaml"] {
+        let tests = command::repository().join("e2e/cluster/tests/cluster/insight").join(file);
+        command::run("promtool", &["test", "rules", &tests.to_string_lossy()], "")?;
+    }
+    Ok(())
 }
 
 #[test]
 fn the_plugin_and_the_dashboard_show_a_throttled_pod() -> Result<()> {
+    let _agents = release::keep_agents_up()?;
     Scenario::run("insight", |scenario| {
         let disk = stage(scenario)?;
         let prometheus = prometheus::Prometheus::start()?;
         plugin::check(scenario, &disk)?;
-        prometheus.check(scenario)
+        prometheus.check(scenario)?;
+        plugin::doctor_checks_every_node(&scenario.name)
     })
 }
 
@@ -45,5 +51,6 @@ fn stage(scenario: &Scenario) -> Result<Disk> {
     scenario.await_running("shared")?;
     let counts = "--for=jsonpath={.status.volumes.unenforced}=1";
     command::kubectl(&["wait", "storagetenant", &scenario.name, counts, wait::TIMEOUT_FLAG])?;
-    scenario.await_enforced(1).map(|()| disk)
+    scenario.await_enforced(1)?;
+    expect_rate("the writer", &[&disk], LIMIT).map(|()| disk)
 }

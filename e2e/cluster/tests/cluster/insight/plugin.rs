@@ -2,6 +2,8 @@
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::control_plane::objects::items;
@@ -11,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::LIMIT;
 
-fn search_path() -> String {
+pub fn search_path() -> String {
     format!("PATH={}:{}", program("").display(), std::env::var("PATH").unwrap_or_default())
 }
 
@@ -37,18 +39,22 @@ fn expect_refusal(line: &str, parts: &[&str]) -> Result<()> {
 pub fn check(scenario: &Scenario, disk: &Disk) -> Result<()> {
     top_shows_usage_against_the_limit(&scenario.name, disk)?;
     explain_gives_each_volume_its_verdict(&scenario.name, disk)?;
-    doctor_checks_every_node(&scenario.name)?;
+    doctor_names_the_unenforced_volume(scenario)?;
     a_user_sees_what_rbac_allows(scenario)
 }
 
 fn top_shows_usage_against_the_limit(name: &str, disk: &Disk) -> Result<()> {
-    wait::until("top shows the tenant at its limit", || {
-        let tenant = iorm_json(&format!("top {name}"))?["tenants"][0].take();
-        let used = tenant["usage"]["iops"].as_f64().unwrap_or_default() / f64::from(LIMIT);
-        ensure!((0.7..1.3).contains(&used) && tenant["throttled"] == true, "{tenant:#}");
-        ensure!(tenant["nodes"][0]["node"] == disk.node.name, "{tenant:#}");
-        Ok(())
-    })?;
+    // A view shows one second, which a stall of the machine can spoil. So the verdict is on the median of five.
+    let views = (0..5).map(|_| {
+        thread::sleep(Duration::from_millis(600));
+        Ok(iorm_json(&format!("top {name}"))?["tenants"][0].take())
+    });
+    let mut views = views.collect::<Result<Vec<_>>>()?;
+    let used = |tenant: &Value| tenant["usage"]["iops"].as_f64().unwrap_or_default() / f64::from(LIMIT);
+    views.sort_by(|a, b| used(a).total_cmp(&used(b)));
+    let throttled = views.iter().filter(|tenant| tenant["throttled"] == true).count();
+    ensure!((0.7..1.3).contains(&used(&views[2])) && throttled >= 3, "{views:#?}");
+    ensure!(views[2]["nodes"][0]["node"] == disk.node.name, "{:#}", views[2]);
     let parts = [&format!("/ {LIMIT} "), " 1/2", &format!("{name}/writer/"), &disk.number, "unenforced: "];
     expect_text(&iorm(&format!("top -n {name}"))?, &parts)?;
     expect_refusal("top nobody", &["there is no tenant nobody"])?;
@@ -78,7 +84,13 @@ fn explain_gives_each_volume_its_verdict(name: &str, disk: &Disk) -> Result<()> 
     expect_refusal("explain pod/a --context nowhere", &["--context", "nowhere"])
 }
 
-fn doctor_checks_every_node(generation: &str) -> Result<()> {
+fn doctor_names_the_unenforced_volume(scenario: &Scenario) -> Result<()> {
+    let name = &scenario.name;
+    expect_refusal("doctor", &["FAILED: volumes on ", &format!("Tenant {name} has no limit on {name}/shared/folder (")])
+}
+
+/// For when the scenario's tenant is gone, and its generation is still there.
+pub fn doctor_checks_every_node(generation: &str) -> Result<()> {
     let report = wait::until("doctor finds no failure", || iorm_json("doctor"))?;
     for node in Cluster::get()?.nodes() {
         let found = |name: &str| {

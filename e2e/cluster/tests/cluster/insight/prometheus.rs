@@ -37,7 +37,7 @@ impl Prometheus {
         }
         let config = json!({
             "global": {"scrape_interval": "1s"},
-            "rule_files": [repository().join("charts/iorm/files/alerts.yaml")],
+            "rule_files": [repository().join("charts/iorm/files/*.yaml")],
             "scrape_configs": [{"job_name": "iorm", "static_configs": targets}],
         });
         fs::write(folder.path().join("config.json"), config.to_string())?;
@@ -65,14 +65,22 @@ impl Prometheus {
     pub fn check(&self, scenario: &Scenario) -> Result<()> {
         let read = |file: &str| fs::read_to_string(repository().join(file));
         let dashboard: Value = serde_json::from_str(&read("charts/iorm/files/dashboard.json")?)?;
+        let variables =
+            [("$tenant", &*scenario.name), ("$__rate_interval", "8s"), ("$__range", "5m"), ("$limit", "100")];
         let queries: Vec<_> = (items(&dashboard["panels"]).iter().flat_map(|panel| items(&panel["targets"])))
-            .map(|it| Ok(text(it, "/expr")?.replace("$tenant", &scenario.name).replace("$__rate_interval", "8s")))
+            .map(|it| {
+                Ok(variables
+                    .iter()
+                    .fold(text(it, "/expr")?.to_owned(), |query, (name, value)| query.replace(name, value)))
+            })
             .collect::<Result<_>>()?;
-        wait::until("the first panel shows the tenant at its limit", || {
-            let (used, limit) = (self.values(&queries[0])?[0], self.values(&queries[1])?[0]);
-            ensure!(limit == f64::from(LIMIT) && (0.8..1.2).contains(&(used / limit)), "{used} of {limit}");
-            Ok(())
-        })?;
+        let history = format!(r#"iorm_tenant_quanta_total{{tenant="{}"}} offset 9s"#, scenario.name);
+        wait::until("Prometheus has a whole window of the load", || self.values(&history))?;
+        let (used, limit) = (self.values(&queries[0])?[0], self.values(&queries[1])?[0]);
+        ensure!(
+            limit == f64::from(LIMIT) && (0.8..1.2).contains(&(used / limit)),
+            "the first panel has {used} of {limit}"
+        );
         wait::until("every query has data", || queries.iter().try_for_each(|query| self.values(query).map(drop)))?;
         println!("{} dashboard queries have data", queries.len());
 

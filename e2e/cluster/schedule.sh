@@ -1,0 +1,79 @@
+# shellcheck shell=bash
+# The order of the tests, and which run side by side. Most of a test's time is spent waiting, so two processes run.
+# `run` sources this, and defines `cluster`, `provider` and `bring_up`.
+# shellcheck disable=SC2154
+
+tests=() failed=false background='' background_log=''
+
+# list_tests FILTER...: compiles the tests, and sets `program` and `tests`.
+list_tests() {
+    need jq
+    # With --workspace, the dependencies have the features that the other tiers compiled them with.
+    program=$(cargo test --manifest-path "$REPO/Cargo.toml" --locked --workspace --test cluster --no-run \
+        --message-format=json-render-diagnostics | jq --raw-output 'select(.profile.test).executable // empty')
+    mapfile -t tests < <("$program" --list "$@" | sed -n 's/: test$//p')
+    ((${#tests[@]})) || die "no test matches: $*"
+}
+
+# take PATTERN: moves the tests whose names match from `tests` to the command line in `batch`, which may end up empty.
+take() {
+    local name rest=()
+    batch=()
+    for name in "${tests[@]}"; do
+        if [[ $name =~ $1 ]]; then batch+=("$name"); else rest+=("$name"); fi
+    done
+    tests=("${rest[@]}")
+    ((${#batch[@]} == 0)) || batch=("$program" --test-threads=1 --nocapture --exact "${batch[@]}")
+}
+
+# in_foreground PATTERN: runs those tests on the cluster.
+in_foreground() {
+    take "$1"
+    ((${#batch[@]} == 0)) || "$provider" run "${batch[@]}" || failed=true
+}
+
+# in_background PATTERN [WRAPPER...]: starts those tests. Their output is held back until `await_background_tests`.
+in_background() {
+    take "$1"
+    ((${#batch[@]})) || return 0
+    background_log=$(mktemp)
+    setsid "${@:2}" "${batch[@]}" </dev/null &>"$background_log" &
+    background=$!
+}
+
+await_background_tests() {
+    [[ -n $background ]] || return 0
+    wait "$background" || failed=true
+    background=''
+    cat "$background_log"
+    rm -f "$background_log"
+}
+
+stop_background_tests() {
+    [[ -z $background ]] || kill -- "-$background" 2>/dev/null || true
+    await_background_tests
+}
+
+run_schedule() {
+    local disruptive
+    # These have API servers of their own.
+    in_background '^control_plane::'
+    if ((${#tests[@]})); then
+        bring_up
+        # It starts from an empty cluster, and leaves the chart installed.
+        in_foreground '^lifecycle::'
+    fi
+    await_background_tests
+
+    # This one stops the API server, so it runs last and alone.
+    take '^budget::disruptive'
+    disruptive=("${batch[@]}")
+    # Only here is the cgroup v2 node one that the other tests leave alone.
+    [[ $cluster != local ]] || in_background v2 "$provider" run
+    in_foreground .
+    await_background_tests
+    ((${#disruptive[@]} == 0)) || "$provider" run "${disruptive[@]}" || failed=true
+
+    ! $failed || die "some cluster tests failed; see \"failures:\" above"
+    say "the cluster tests passed after $SECONDS s"
+}
