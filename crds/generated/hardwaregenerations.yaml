@@ -69,7 +69,7 @@ spec:
                 - throughput
                 type: object
               disks:
-                description: The node's physical disks, so that tenants share each disk and not only the node. The first entry that matches a disk describes it, and datasheet still bounds the whole node. At most 24 entries.
+                description: The node's physical disks, so that tenants share each disk and not only the node. The first entry that matches a disk describes it, and datasheet still bounds the whole node. At most 12 entries.
                 items:
                   description: One kind of physical disk.
                   properties:
@@ -127,7 +127,7 @@ spec:
                   - datasheet
                   - match
                   type: object
-                maxItems: 24
+                maxItems: 12
                 type: array
               largeIo:
                 default:

@@ -32,9 +32,9 @@ pub struct HardwareGenerationSpec {
     #[serde(default)]
     pub large_io: LargeIo,
     /// The node's physical disks, so that tenants share each disk and not only the node. The first entry that matches
-    /// a disk describes it, and datasheet still bounds the whole node. At most 24 entries.
+    /// a disk describes it, and datasheet still bounds the whole node. At most 12 entries.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 24))]
+    #[schemars(length(max = 12))]
     pub disks: Vec<Disk>,
 }
 

@@ -131,7 +131,7 @@ pub(crate) fn bytes_cel() -> Value {
 /// [`bytes_cel`] for an item of a list, whose schema must have [`QUANTITY_PATTERN`] as its `pattern`.
 ///
 /// The API server prices a rule as if each quantity were 3 MiB long, and refuses a CRD whose rules cost too much. This
-/// one reads the text once, which is affordable for up to 30 items.
+/// one reads the text once, which is affordable for up to 15 items.
 pub(crate) fn listed_bytes_cel() -> Value {
     let range = "[quantity(self)].all(q, !q.isLessThan(quantity('1')) && !q.isGreaterThan(quantity('1Pi')))";
     cel(&format!("type(self) == int ? self >= 1 && self <= {MAX_BYTES} : size(self) <= {MAX_TEXT} && {range}"), BYTES)
