@@ -6,7 +6,7 @@ export IORM_BIN_DIR := $(CARGO_TARGET_DIR)/release
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/local/go/bin:/usr/sbin:/sbin
 
 .NOTPARALLEL:
-.PHONY: help demo build test test-quick test-kernel test-cluster lint bench evaluate fuzz
+.PHONY: help demo build prepare test test-quick test-kernel test-cluster lint bench evaluate fuzz
 
 help: ## List the tasks
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
@@ -19,6 +19,9 @@ demo: ## Watch 8 agents share one budget; on real cgroups if run as root
 build: ## Build every program, into target/release
 	@e2e/setup/install.sh build
 	cargo build --locked --release --workspace
+
+prepare: ## Build and fetch all that the linters and the tests need, side by side; needs root
+	@e2e/setup/prepare.sh
 
 test: ## Run every test tier that this machine and user can run
 	@e2e/setup/test.sh quick kernel cluster

@@ -15,7 +15,10 @@ trap 'rm -rf "$work"' EXIT
 # They join a copy of today's workspace. That keeps every dependency's features, so none is compiled again.
 ln -s "$PWD"/{crds,e2e,node-agent,operator} "$work"
 cp Cargo.lock "$work"
-sed 's|^members = \[|&"released/sim", "released/nbd-example",|' Cargo.toml >"$work/Cargo.toml"
+# The copy has another version, so that cargo keeps its output apart. A renamed item is kept as a deprecated alias, so
+# the use of one is no fault here.
+sed -e 's|^members = \[|&"released/sim", "released/nbd-example",|' -e 's/^version = .*/version = "0.0.0"/' \
+    -e 's/^\[workspace.lints.rust\]/&\ndeprecated = "allow"/' Cargo.toml >"$work/Cargo.toml"
 for folder in e2e/sim node-agent/gate/nbd-example; do
     copy=$work/released/${folder##*/}
     mkdir -p "$copy"
@@ -24,9 +27,8 @@ for folder in e2e/sim node-agent/gate/nbd-example; do
 done
 printf '[lib]\nname = "iorm_sim"\n' >>"$work/released/sim/Cargo.toml"
 mv "$work"/released/sim/tests/{simulator,released}.rs
-# A deprecated name is how a renamed item is kept, so it is no fault here.
-sed -i 's/^\[workspace.lints.rust\]/&\ndeprecated = "allow"/' "$work/Cargo.toml"
 
-cargo check --offline --manifest-path "$work/Cargo.toml" --workspace \
+# The features are those that lint.sh gives clippy, whose output this reuses.
+cargo check --offline --manifest-path "$work/Cargo.toml" --workspace --features iorm-fuzz/targets \
     --bin released-sim --bin released-nbd-example --test released
 echo "the simulator and the NBD example of $release compile against these crates"
