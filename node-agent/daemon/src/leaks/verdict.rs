@@ -69,12 +69,16 @@ pub struct Judge {
     periods: VecDeque<Account>,
     /// Requests are billed when they are submitted, and the device counts them when they complete.
     queued: Bytes,
+    /// What the device did beyond the bill in the last period. The bill is gathered up to a control interval before
+    /// the device is read, so this has escaped only if the next period's bill does not cover it.
+    unbilled: Bytes,
     leak: Option<String>,
 }
 
 impl Judge {
     pub fn new(access: Access, cgroup_v1: bool) -> Self {
-        Self { access, cgroup_v1, periods: VecDeque::new(), queued: Bytes::default(), leak: None }
+        let none = Bytes::default();
+        Self { access, cgroup_v1, periods: VecDeque::new(), queued: none, unbilled: none, leak: None }
     }
 
     /// A leak begins when more escapes in one direction than is billed in it. It ends when the volume is in use and
@@ -108,9 +112,10 @@ impl Judge {
 
     fn escaped(&mut self, sample: &Sample) -> Bytes {
         let explained = self.queued + sample.billed + sample.housekeeping.unwrap_or_default();
-        let queued = explained.beyond(sample.device);
+        let surplus = explained.beyond(sample.device);
+        let (escaped, queued) = (self.unbilled.beyond(surplus), surplus.beyond(self.unbilled));
         self.queued = Bytes { read: queued.read.min(MOST_QUEUED), write: queued.write.min(MOST_QUEUED) };
-        let escaped = sample.device.beyond(explained);
+        self.unbilled = sample.device.beyond(explained);
         // Creating and deleting files fills a journal with no data billed at all, so no allowance would be safe.
         let may_be_journal = self.access == Access::Filesystem && sample.housekeeping.is_none();
         Bytes { write: if may_be_journal { 0 } else { escaped.write }, ..escaped }
@@ -168,16 +173,16 @@ mod tests {
     #[test]
     fn a_busy_device_with_no_bill_leaks_with_figures_and_a_cause() {
         let mut judge = Judge::new(Access::Raw, false);
-        observe(&mut judge, 2, (30, 10), NONE, None);
+        observe(&mut judge, 3, (30, 10), NONE, None);
         let message = judge.leak().unwrap();
-        assert!(message.starts_with("in 4 s the device read 60 MiB and wrote 20 MiB outside the limit, against 0 and"));
+        assert!(message.starts_with("in 6 s the device read 60 MiB and wrote 20 MiB outside the limit, against 0 and"));
         assert!(message.contains("Kata"), "{message}");
     }
 
     #[test]
     fn billed_reads_do_not_hide_writeback_on_cgroup_v1() {
         let mut judge = Judge::new(Access::Filesystem, true);
-        observe(&mut judge, 1, (500, 21), (500, 0), Some((0, 1)));
+        observe(&mut judge, 2, (500, 21), (500, 0), Some((0, 1)));
         assert!(judge.leak().unwrap().contains("cgroup v1"));
     }
 
@@ -193,7 +198,7 @@ mod tests {
     #[test]
     fn without_the_probe_a_filesystems_reads_are_still_judged() {
         let mut judge = Judge::new(Access::Filesystem, false);
-        observe(&mut judge, 1, (40, 0), (5, 0), None);
+        observe(&mut judge, 2, (40, 0), (5, 0), None);
         assert!(judge.leak().unwrap().contains("such as a backup"));
     }
 
@@ -203,6 +208,16 @@ mod tests {
         observe(&mut judge, 1, NONE, (0, 128), None);
         observe(&mut judge, 100, (0, 2), (0, 2), None);
         observe(&mut judge, 64, (0, 2), NONE, None);
+        assert_eq!(judge.leak(), None);
+    }
+
+    #[test]
+    fn a_burst_that_is_billed_just_after_the_device_was_read_is_no_leak() {
+        let mut judge = Judge::new(Access::Raw, false);
+        observe(&mut judge, 1, (400, 0), NONE, None);
+        assert_eq!(judge.leak(), None);
+        observe(&mut judge, 1, (10, 0), (410, 0), None);
+        observe(&mut judge, 1, NONE, NONE, None);
         assert_eq!(judge.leak(), None);
     }
 
@@ -219,12 +234,13 @@ mod tests {
     fn a_leak_outlasts_idleness_and_ends_with_a_minute_of_billed_use() {
         let mut judge = Judge::new(Access::Raw, false);
         observe(&mut judge, 1, (100, 0), NONE, None);
+        observe(&mut judge, 1, NONE, NONE, None);
         let first = judge.leak().unwrap().to_owned();
         observe(&mut judge, 1000, NONE, NONE, None);
         assert_eq!(judge.leak(), Some(first.as_str()));
 
         observe(&mut judge, 1, (100, 0), NONE, None);
-        observe(&mut judge, 29, (1, 0), (1, 0), None);
+        observe(&mut judge, 30, (1, 0), (1, 0), None);
         assert!(judge.leak().is_some());
         observe(&mut judge, 1, (1, 0), (1, 0), None);
         assert_eq!(judge.leak(), None);
