@@ -1,5 +1,6 @@
 //! Benchmarks of real agents on real cgroups and loop devices. Needs root and an otherwise idle machine.
 
+mod bars;
 mod budget;
 mod calibrate;
 mod classes;
@@ -11,6 +12,7 @@ mod gate;
 mod median;
 mod neighbour;
 mod pacing;
+mod postgres;
 mod report;
 mod soak;
 mod under_limit;
@@ -67,6 +69,8 @@ enum Scenario {
     Neighbour,
     /// Short queries far under the limit, and the burst when all volumes wake.
     UnderLimit,
+    /// PostgreSQL under pgbench beside a noisy tenant on a slow disk. Writes postgres.csv and postgres.svg.
+    Postgres,
     /// An agent's processor time and memory, with 100 and with 1,000 volumes.
     Cost,
     /// The IOPS of a tenant under its limit, against those with no agent.
@@ -111,7 +115,7 @@ struct Options {
     /// each second.
     #[arg(long, global = true)]
     trace: bool,
-    /// The folder for CSV files.
+    /// The folder for CSV files and plots.
     #[arg(long, global = true, default_value = "target/bench")]
     out: PathBuf,
     /// Print the end of each agent's log.
@@ -184,6 +188,7 @@ fn run(scenario: Scenario, options: &Options, report: &mut Report) -> Result<()>
         Pacing => pacing::run(options, report),
         Neighbour => neighbour::run(options, report),
         UnderLimit => under_limit::run(options, report),
+        Postgres => postgres::run(options, report),
         Cost => cost::agent(options, report),
         Overhead => cost::overhead(options, report),
         ExactCost => exact::bill(options, report),
