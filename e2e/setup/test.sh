@@ -32,7 +32,7 @@ quick() {
 
 kernel() {
     prepare all
-    cargo test --locked --workspace --test kernel -- --test-threads=1
+    cargo test --locked --workspace --test kernel -- --test-threads=4
 }
 
 cluster() {

@@ -12,10 +12,13 @@ mount -t cgroup2 cgroup2 /sys/fs/cgroup
 echo '+io +memory' >/sys/fs/cgroup/cgroup.subtree_control
 mkdir /sbin
 ln -s /bin/busybox /sbin/modprobe
-for module in virtio_pci virtio_blk loop dm_mod; do modprobe "$module"; done
+for module in virtio_pci virtio_blk loop dm_mod fuse; do modprobe "$module"; done
+modprobe null_blk nr_devices=0
+mount -t configfs configfs /sys/kernel/config
 ip link set lo up
 stty -onlcr
 
+echo "guest: Linux $(uname -r)" >&2
 xargs -0 sh -c '"$@"; echo $? >/out/.status' sh </command
 tar -cf /dev/vda -C /out .
 sync

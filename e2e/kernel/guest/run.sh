@@ -7,7 +7,7 @@ set -euo pipefail
 
 here=$(dirname "$(readlink -f "$0")")
 PATH=$PATH:/usr/sbin:/sbin
-tools=(fio dmsetup sfdisk mkfs.ext4 mkfs.xfs mkfs.btrfs)
+tools=(fio dmsetup losetup sfdisk mkfs.ext4 mkfs.xfs mkfs.btrfs)
 for tool in qemu-system-x86_64 busybox "${tools[@]}"; do
     command -v "$tool" >/dev/null || { echo "$tool is missing: see e2e/setup/packages/kernel.txt" >&2; exit 1; }
 done
@@ -28,7 +28,7 @@ mkdir -p "$root"/{bin,dev,etc,opt/iorm,out,proc,run,sys,tmp,usr/bin}
 add "$(command -v busybox)" /bin
 for tool in "${tools[@]}"; do add "$(command -v "$tool")" /usr/bin; done
 for program in iorm-agent ${IORM_GUEST_PROGRAMS:-}; do
-    add "${IORM_BIN_DIR:-$here/../../../target/release}/$program" /opt/iorm
+    add "${IORM_BIN_DIR:-$here/../../../target/debug}/$program" /opt/iorm
 done
 add "$(command -v "$1")" /usr/bin
 cp "$here/init.sh" "$root/init"
@@ -37,10 +37,12 @@ printf '%s\0' "/usr/bin/$(basename "$1")" "${@:2}" >"$root/command"
 rm -rf "$root"
 truncate -s 256M "$work/out.tar"
 
+# QEMU can reuse the code that it has translated only at the same address, so `norandmaps` halves a program's start.
+options='console=ttyS0 loglevel=2 panic=-1 mitigations=off init_on_alloc=0 norandmaps tsc=reliable'
 timeout --foreground "${IORM_GUEST_TIMEOUT:-900}" \
     qemu-system-x86_64 -accel tcg -smp 2 -m 3G -nodefaults -no-reboot -display none -nic none -serial stdio \
     -kernel "$kernel/vmlinuz" -initrd "$work/initrd" -drive "file=$work/out.tar,format=raw,if=virtio" \
-    -device virtio-rng-pci -append 'console=ttyS0 loglevel=2 panic=-1 mitigations=off tsc=reliable' </dev/null
+    -device virtio-rng-pci -append "$options" </dev/null
 
 mkdir "$work/out"
 tar -xf "$work/out.tar" -C "$work/out"

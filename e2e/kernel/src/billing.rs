@@ -34,7 +34,7 @@ pub fn mix(rig: &Rig, exact_cost: &str, large_percent: u32, requests: u32, limit
     let mut fio = volume.cgroup.spawn(fio)?;
     wait_for("fio to finish", || Ok(fio.try_wait()?.is_some()))?;
     ensure!(fio.wait()?.success(), "fio failed");
-    // The agent reads its counters once a quantum.
+    // The agent reads its counters once a control interval.
     pause(0.8);
 
     let log = fs::read_to_string(rig.folder().join("mix_clat.1.log"))?;

@@ -5,12 +5,12 @@ use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use iorm_linux::DeviceNumber;
 use iorm_linux::scratch::{LoopDevice, Process};
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Rig, guest, program, run};
 
@@ -28,9 +28,19 @@ pub struct Disk {
 #[derive(Debug)]
 enum Backing {
     Memory { _device: LoopDevice },
-    Served { _open: File, _server: Process },
+    Served { _open: File, server: Process },
     NullBlk(PathBuf),
     Mapped(String),
+}
+
+/// See [`Disk::hang`].
+#[derive(Debug)]
+pub struct Hang<'a>(&'a Process);
+
+impl Drop for Hang<'_> {
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_child(self.0), Signal::CONT);
+    }
 }
 
 fn unique_name() -> String {
@@ -74,9 +84,6 @@ impl Disk {
 
     /// A null_blk device with these settings of its folder in configfs. It needs the guest.
     pub fn null_blk(settings: &[(&str, u64)]) -> Result<Self> {
-        static LOADED: OnceLock<bool> = OnceLock::new();
-        let load = "modprobe null_blk nr_devices=0; mount -t configfs configfs /sys/kernel/config";
-        LOADED.get_or_init(|| run(Command::new("sh").args(["-c", load])).is_ok());
         let name = unique_name();
         let folder = Path::new(NULL_BLK).join(&name);
         fs::create_dir(&folder).context("cannot make a null_blk device")?;
@@ -86,7 +93,8 @@ impl Disk {
         Self::at(Path::new("/dev").join(name), Backing::NullBlk(folder))
     }
 
-    fn served(rig: &Rig) -> Result<Self> {
+    /// The demo's slow disk, in the guest too.
+    pub fn served(rig: &Rig) -> Result<Self> {
         let mut command = Command::new(program("iorm-agent"));
         command.args(["demo", "slow-disk"]).arg(rig.folder()).arg(format!("--mib={MIB}"));
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -96,12 +104,19 @@ impl Disk {
         ensure!(!line.is_empty(), "the slow disk did not come up; it needs /dev/fuse and losetup");
         let open = File::open(line.trim())?;
         drop(server.stdin.take());
-        Self::at(line.trim().into(), Backing::Served { _open: open, _server: server })
+        Self::at(line.trim().into(), Backing::Served { _open: open, server })
     }
 
     fn at(path: PathBuf, backing: Backing) -> Result<Self> {
         let node = fs::metadata(&path).with_context(|| format!("cannot find {}", path.display()))?;
         Ok(Self { path, number: DeviceNumber::from_raw(node.rdev()), backing })
+    }
+
+    /// Keeps a disk from [`Self::served`] from completing any request, until the result is dropped.
+    pub fn hang(&self) -> Result<Hang<'_>> {
+        let Backing::Served { server, .. } = &self.backing else { bail!("only a served disk can hang") };
+        kill_process(Pid::from_child(server), Signal::STOP)?;
+        Ok(Hang(server))
     }
 
     /// Its node in `/dev`.

@@ -18,6 +18,7 @@ mod rig;
 pub mod sharing;
 pub mod stream;
 mod throttle;
+mod turn;
 pub mod under_limit;
 
 use std::path::{Path, PathBuf};
@@ -28,18 +29,19 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use agent::{Agent, Footprint};
-pub use disk::Disk;
+pub use disk::{Disk, Hang};
 pub use load::{Load, WRITES};
 pub use network::{Namespace, Network};
 pub use recorder::{QUANTUM_BYTES, Recorder, Series, Trace};
 pub use requests::{Clock, Request, Requests, percentile, windows};
 pub use rig::{Rig, Volume};
 pub use throttle::throttle;
+pub use turn::Turn;
 
-/// Where one of the product's programs is: in `$IORM_BIN_DIR`, or else in `target/release`.
+/// Where one of the product's programs is: in `$IORM_BIN_DIR`, or else in `target/debug`.
 pub fn program(name: &str) -> PathBuf {
-    let release = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/release");
-    let path = std::env::var_os("IORM_BIN_DIR").map_or_else(release, PathBuf::from).join(name);
+    let built = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/debug");
+    let path = std::env::var_os("IORM_BIN_DIR").map_or_else(built, PathBuf::from).join(name);
     std::path::absolute(&path).unwrap_or(path)
 }
 
@@ -57,11 +59,12 @@ pub fn run(command: &mut Command) -> Result<String> {
 
 /// Waits until `check` says yes, for up to 30 s. Its errors count as no.
 pub fn wait_for(what: &str, mut check: impl FnMut() -> Result<bool>) -> Result<()> {
-    let start = Instant::now();
+    // Asking often would take the emulated processors from what is waited for.
+    let (start, period) = (Instant::now(), Duration::from_millis(if guest::inside() { 150 } else { 40 }));
     loop {
         match check() {
             Ok(true) => return Ok(()),
-            _ if start.elapsed() < Duration::from_secs(30) => sleep(Duration::from_millis(40)),
+            _ if start.elapsed() < Duration::from_secs(30) => sleep(period),
             Ok(false) => bail!("timed out waiting for {what}"),
             Err(error) => return Err(error.context(format!("timed out waiting for {what}"))),
         }

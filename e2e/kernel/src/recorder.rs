@@ -31,7 +31,7 @@ impl Recorder {
 
     /// Records any disks.
     pub fn of_disks(disks: Vec<DeviceNumber>) -> Result<Self> {
-        let period = Duration::from_millis(if disks.len() > 16 { 50 } else { 20 });
+        let period = Duration::from_millis(if disks.len() > 16 || crate::guest::inside() { 50 } else { 20 });
         let start = Instant::now();
         let mut all: Vec<Samples> = disks.iter().map(|&disk| Ok(vec![sample(disk, start)?])).collect::<Result<_>>()?;
         let (stop, stopped) = mpsc::channel();

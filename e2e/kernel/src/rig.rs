@@ -6,13 +6,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU8, Ordering};
 
 use anyhow::{Context, Result};
 use iorm_linux::DeviceNumber;
 use iorm_linux::scratch::{Cgroup, LoopDevice, Process, Scratch};
 
-use crate::{Agent, Load, Network, wait_for};
+use crate::turn::Hosts;
+use crate::{Agent, Load, Network, Turn, wait_for};
 
 const GOSSIP_PORT: u16 = 27946;
 const HTTP_PORT: u16 = 29750;
@@ -24,11 +24,12 @@ pub struct Rig {
     /// Whether agents print the end of their logs when dropped. The test harness shows that only on failure.
     pub show_logs: bool,
     nodes: u8,
-    first_host: u8,
     volumes: Cell<usize>,
     network: Option<Network>,
     daemons: Rc<Cgroup>,
     scratch: Scratch,
+    hosts: Hosts,
+    _turn: Rc<Turn>,
 }
 
 /// A loop device and the cgroup that uses it.
@@ -69,14 +70,12 @@ pub(crate) fn folder_of(cgroup: &Cgroup) -> PathBuf {
 }
 
 impl Rig {
-    /// A rig whose nodes talk over loopback. No agent runs yet.
+    /// A rig of up to 16 nodes, which talk over loopback. It waits for the test's [`Turn`]. No agent runs yet.
     pub fn new(nodes: u8) -> Result<Self> {
+        let (_turn, hosts) = (Turn::take(), Hosts::take()?);
         let scratch = Scratch::create(Path::new("/sys/fs/cgroup")).context("kernel tests need root")?;
         let daemons = Rc::new(scratch.cgroup().child("daemons")?);
-        // Up to 15 rigs of one process can run at once, with up to 16 nodes each.
-        static RIGS: AtomicU8 = AtomicU8::new(0);
-        let first_host = RIGS.fetch_add(1, Ordering::Relaxed) % 15 * 16 + 1;
-        let rig = Self { show_logs: true, nodes, first_host, volumes: Cell::new(0), network: None, daemons, scratch };
+        let rig = Self { show_logs: true, nodes, volumes: Cell::new(0), network: None, daemons, scratch, hosts, _turn };
         fs::create_dir(rig.manifests())?;
         // The folder's name is unique, so agents of two rigs never trust each other.
         fs::write(rig.key_file(), format!("{:->32}", rig.folder().display()))?;
@@ -200,7 +199,7 @@ impl Rig {
         let [.., high, low] = std::process::id().to_be_bytes();
         self.network
             .as_ref()
-            .map_or(Ipv4Addr::new(127, high.max(1), low, self.first_host + node), |network| network.ip(node))
+            .map_or(Ipv4Addr::new(127, high.max(1), low, self.hosts.of(node)), |network| network.ip(node))
     }
 
     /// A node's agent, not yet started.

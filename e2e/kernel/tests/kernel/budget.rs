@@ -45,8 +45,9 @@ fn a_deep_cut_under_a_fast_load_neither_leaks_nor_stalls() -> Result<()> {
         change_limit(&rig, &agents, high)?;
         pause(0.7);
         change_limit(&rig, &agents, LIMIT / 2.0)?;
-        let rate = Recorder::start([&volume])?.finish_at(2.5)?.total().rate(1.0, 2.5);
-        between(&format!("of the limit, after a cut from {high}"), rate / (LIMIT / 2.0), 0.2, 2.0)?;
+        let trace = record([&volume])?;
+        near(&format!("after a cut from {high}"), trace.total().rate(SETTLE, END), LIMIT / 2.0, TOLERANCE)?;
+        between("the longest stall", trace.total().longest_stall(0.0, END), 0.0, 1.0)?;
     }
     Ok(())
 }
@@ -99,17 +100,17 @@ fn observe_measures_and_throttles_nothing() -> Result<()> {
 }
 
 #[test]
-fn static_keeps_its_slice_and_feedback_borrows_the_rest() -> Result<()> {
+fn static_keeps_its_share_and_feedback_borrows_the_rest() -> Result<()> {
     let rig = Rig::new(2)?;
-    rig.tenant("sliced", "limits: {iops: 400}, redistribution: Static")?;
+    rig.tenant("static", "limits: {iops: 400}, redistribution: Static")?;
     rig.tenant("paper", "limits: {iops: 400}, redistribution: Feedback")?;
-    let (sliced, paper) = (rig.volume_per_node("sliced")?, rig.volume_per_node("paper")?);
+    let (fixed, paper) = (rig.volume_per_node("static")?, rig.volume_per_node("paper")?);
     let _agents = rig.start_agents()?;
-    let _loads = write_to([&sliced[0], &paper[0]])?;
-    let trace = Recorder::start([&sliced[0], &paper[0]])?.finish_at(6.0)?;
+    let _loads = write_to([&fixed[0], &paper[0]])?;
+    let trace = Recorder::start([&fixed[0], &paper[0]])?.finish_at(6.0)?;
     near("Static", trace.disk(0).rate(3.0, 6.0), 200.0, TOLERANCE)?;
     // The paper's controller overshoots on its way in.
-    near("Feedback", trace.disk(1).rate(3.0, 6.0), 400.0, 0.3)
+    near("Feedback", trace.disk(1).rate(3.0, 6.0), 400.0, 0.2)
 }
 
 #[test]
@@ -127,6 +128,6 @@ fn requests_of_4_mib_complete_under_a_tiny_limit() -> Result<()> {
     load.finish()?;
     let end = recorder.now();
     let requests = recorder.finish_at(end)?.total().quanta(0.0, end) / REQUEST;
-    between("seconds until the last request ended", end, 3.0, 10.0)?;
-    between("requests, at 2 s of the limit each", requests, 1.0, (end + MOST_EXCESS) / 2.0 + 1.0)
+    between("seconds until the last request ended", end, 3.0, 7.0)?;
+    between("requests, at 2 s of the limit each", requests, 2.0, (end + MOST_EXCESS) / 2.0 + 1.0)
 }

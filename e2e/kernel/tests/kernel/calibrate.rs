@@ -45,7 +45,7 @@ mod host_only {
     }
 
     #[test]
-    fn finds_the_known_speeds_of_a_throttled_device_that_it_may_write() -> Result<()> {
+    fn alone_finds_the_known_speeds_of_a_throttled_device_that_it_may_write() -> Result<()> {
         let rig = Rig::new(1)?;
         let (disk, cgroup) = (rig.disk()?, rig.cgroup("slow")?);
         for (key, limit) in [("riops", 1000), ("wiops", 400), ("rbps", 50 << 20)] {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use iorm_kernel_tests::sharing::{self, Scan, Share};
-use iorm_kernel_tests::{Rig, between, near};
+use iorm_kernel_tests::{Rig, near};
 
 use crate::common::{LIMIT, TOLERANCE};
 
@@ -13,12 +13,12 @@ fn check(shares: &[Share]) -> Result<()> {
 }
 
 #[test]
-fn a_latency_volume_is_served_before_a_scan_on_another_node() -> Result<()> {
+fn alone_a_latency_volume_is_served_before_a_scan_on_another_node() -> Result<()> {
     // With its flushes the writer asks for 70% of the limit, which an even split would not give it.
     let rate = 0.35 * LIMIT;
     let got = sharing::commits(&Rig::new(2)?, LIMIT, rate, "Latency", Scan { tenant: "acme", node: 1 }, SECONDS)?;
     near("the writer", got.writer, rate, TOLERANCE)?;
-    between("the scan, of the limit", got.scan / LIMIT, 0.05, 0.65 + TOLERANCE)
+    near("the writer, its flushes and the scan", 2.0 * got.writer + got.scan, LIMIT, TOLERANCE)
 }
 
 #[test]

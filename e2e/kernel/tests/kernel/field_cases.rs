@@ -16,22 +16,22 @@ fn large_volume(rig: &Rig, mib: u64) -> Result<Volume> {
 }
 
 #[test]
-fn case_01_two_pods_on_one_volume_share_its_allowance() -> Result<()> {
+fn two_pods_on_one_volume_share_its_allowance() -> Result<()> {
     let rig = Rig::new(1)?;
     rig.tenant("acme", "limits: {iops: 1000}, perVolume: {iops: 300}")?;
     let first = rig.volume("acme", 0)?;
     let second = rig.volume_on(first.disk.clone(), "acme", 0, "Bulk")?;
     let _agents = rig.start_agents()?;
-    let loads = write_to([&first, &second])?;
+    let mut loads = write_to([&first, &second])?;
     settles_at("the volume", [&first], 300.0)?;
-    for load in loads {
-        between("one pod's requests", load.finish()?["write"]["total_ios"].as_f64().unwrap(), 250.0, f64::INFINITY)?;
-    }
-    Ok(())
+    loads.iter_mut().for_each(Load::interrupt);
+    let requests = loads.into_iter().map(|load| Ok(load.finish()?["write"]["total_ios"].as_f64().unwrap()));
+    let requests = requests.collect::<Result<Vec<_>>>()?;
+    near("one pod's part of the requests", requests[0] / (requests[0] + requests[1]), 0.5, 0.25)
 }
 
 #[test]
-fn case_02_a_pods_limit_binds_its_containers_and_follows_their_restarts() -> Result<()> {
+fn a_pods_limit_binds_its_containers_and_follows_their_restarts() -> Result<()> {
     let rig = acme(1)?;
     let pod = rig.volume("acme", 0)?;
     let (app, sidecar) = (pod.cgroup.child("app")?, pod.cgroup.child("sidecar")?);
@@ -48,7 +48,7 @@ fn case_02_a_pods_limit_binds_its_containers_and_follows_their_restarts() -> Res
 }
 
 #[test]
-fn case_03_buffered_writes_are_governed_on_v2_and_said_to_escape_on_v1() -> Result<()> {
+fn buffered_writes_are_governed_on_v2_and_said_to_escape_on_v1() -> Result<()> {
     let rig = acme(1)?;
     let volume = large_volume(&rig, 64)?;
     let folder = mount_ext4(&rig, &volume)?;
@@ -64,12 +64,12 @@ fn case_03_buffered_writes_are_governed_on_v2_and_said_to_escape_on_v1() -> Resu
     // Asked for from outside the cgroup, and carried out by the kernel's flusher.
     rustix::fs::syncfs(File::open(&folder)?)?;
     let fair = 2048.0 / LIMIT;
-    between("seconds to write 16 MiB back", start.elapsed().as_secs_f64(), fair - MOST_EXCESS - 0.5, 2.0 * fair)
+    between("seconds to write 16 MiB back", start.elapsed().as_secs_f64(), fair - MOST_EXCESS, 1.25 * fair)
 }
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn case_06_a_buffered_writer_with_little_memory_survives_a_sudden_drop() -> Result<()> {
+fn a_buffered_writer_with_little_memory_survives_a_sudden_drop() -> Result<()> {
     let rig = Rig::new(1)?;
     set_limit(&rig, "acme", 4000.0)?;
     let volume = large_volume(&rig, 128)?;
@@ -89,14 +89,15 @@ fn case_06_a_buffered_writer_with_little_memory_survives_a_sudden_drop() -> Resu
     wait_for("the writer to reach its memory limit", || Ok(!read("memory.events")?.contains("\nmax 0\n")))?;
 
     change_limit(&rig, &agents, 100.0)?;
-    let trace = Recorder::start([&volume])?.finish_at(5.0)?;
+    let trace = Recorder::start([&volume])?.finish_at(9.0)?;
     assert!(read("memory.events")?.contains("\noom_kill 0\n"), "{}", read("memory.events")?);
     assert_eq!(writer.try_wait()?, None);
-    between("quanta a second by then", trace.total().rate(2.0, 5.0), 0.0, 1000.0)
+    // Writeback comes in requests of up to 4 MiB, or 512 quanta, and one may fall on either side of the stretch.
+    between("quanta from 1 s to 9 s", trace.total().quanta(1.0, 9.0), 800.0 - 512.0, 800.0 + 512.0)
 }
 
 #[test]
-fn case_07_discards_are_not_billed_by_their_size() -> Result<()> {
+fn discards_are_not_billed_by_their_size() -> Result<()> {
     let rig = acme(1)?;
     let volume = large_volume(&rig, 1024)?;
     let agents = rig.start_agents()?;
@@ -107,11 +108,11 @@ fn case_07_discards_are_not_billed_by_their_size() -> Result<()> {
     between("quanta billed", agents[0].metric("iorm_tenant_quanta_total")?, 0.0, LIMIT)?;
     let _load = load.started();
     let rate = Recorder::start([&volume])?.finish_at(1.5)?.total().rate(0.0, 1.5);
-    between("of the limit, straight afterwards", rate / LIMIT, 0.7, 1.0 + MOST_EXCESS / 1.5)
+    between("of the limit, straight afterwards", rate / LIMIT, 1.0 - TOLERANCE, 1.0 + MOST_EXCESS / 1.5)
 }
 
 #[test]
-fn case_07_the_agents_own_cgroup_is_never_limited() -> Result<()> {
+fn the_agents_own_cgroup_is_never_limited() -> Result<()> {
     let rig = acme(1)?;
     let volume = rig.volume("acme", 0)?;
     rig.bind("own", 0, "acme", rig.agents_cgroup(), volume.disk.path(), "Bulk")?;
@@ -124,7 +125,7 @@ fn case_07_the_agents_own_cgroup_is_never_limited() -> Result<()> {
 }
 
 #[test]
-fn case_10_counters_that_start_high_or_go_backwards_cause_no_debt() -> Result<()> {
+fn counters_that_start_high_or_go_backwards_cause_no_debt() -> Result<()> {
     let rig = acme(1)?;
     let Volume { name, cgroup, disk, .. } = rig.volume("acme", 0)?;
     // On v1 nothing is counted on a disk until some limit has been written for it.
@@ -146,7 +147,7 @@ fn case_10_counters_that_start_high_or_go_backwards_cause_no_debt() -> Result<()
 }
 
 #[test]
-fn case_16_a_limit_that_something_else_resets_is_repaired_and_counted() -> Result<()> {
+fn a_limit_that_something_else_resets_is_repaired_and_counted() -> Result<()> {
     let rig = acme(1)?;
     let volume = rig.volume("acme", 0)?;
     let agents = rig.start_agents()?;
@@ -159,7 +160,7 @@ fn case_16_a_limit_that_something_else_resets_is_repaired_and_counted() -> Resul
 }
 
 #[test]
-fn case_17_limits_go_with_their_policy_after_a_crash_too_and_others_limits_stay() -> Result<()> {
+fn limits_go_with_their_policy_after_a_crash_too_and_others_limits_stay() -> Result<()> {
     let rig = acme(1)?;
     set_limit(&rig, "deleted", LIMIT)?;
     let [unbound, deleted, crashed, released] = ["acme", "deleted", "acme", "acme"].map(|tenant| rig.volume(tenant, 0));
@@ -192,7 +193,7 @@ fn case_17_limits_go_with_their_policy_after_a_crash_too_and_others_limits_stay(
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn case_17_a_limit_that_cannot_be_removed_at_first_goes_later() -> Result<()> {
+fn a_limit_that_cannot_be_removed_at_first_goes_later() -> Result<()> {
     let rig = acme(1)?;
     let volume = rig.volume("acme", 0)?;
     let tree = rig.folder().join("tree");
@@ -212,17 +213,17 @@ fn case_17_a_limit_that_cannot_be_removed_at_first_goes_later() -> Result<()> {
 }
 
 #[test]
-fn case_18_a_starved_node_recovers_within_a_second_of_the_budgets_return() -> Result<()> {
+fn a_starved_node_recovers_within_a_second_of_the_budgets_return() -> Result<()> {
     let rig = Rig::new(2)?;
     set_limit(&rig, "acme", 20.0)?;
     let volumes = rig.volume_per_node("acme")?;
     let agents = rig.start_agents()?;
     let _loads = write_to(&volumes)?;
-    let starved = Recorder::start(&volumes)?.finish_at(2.0)?;
-    between("a starved node", starved.disk(1).rate(0.5, 2.0), 3.0, 40.0)?;
+    let starved = Recorder::start(&volumes)?.finish_at(END)?;
+    near("a starved node", starved.disk(1).rate(SETTLE, END), 10.0, 0.3)?;
 
     change_limit(&rig, &agents, LIMIT)?;
     let trace = Recorder::start(&volumes)?.finish_at(3.0)?;
     near("both nodes, from a second later", trace.total().rate(1.0, 3.0), LIMIT, TOLERANCE)?;
-    between("that node, of the limit", trace.disk(1).rate(1.0, 3.0) / LIMIT, 0.25, 0.75)
+    near("that node", trace.disk(1).rate(1.0, 3.0), LIMIT / 2.0, 0.25)
 }

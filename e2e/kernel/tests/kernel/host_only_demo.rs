@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use iorm_kernel_tests::{Rig, between, program, run, wait_for};
+use iorm_kernel_tests::{Rig, Turn, between, program, run, wait_for};
 use rustix::process::Signal;
 
 /// The percentage in a summary line such as `  iorm   7,990 IOPS  100%`.
@@ -21,8 +21,8 @@ fn check_summary(output: &str) -> Result<()> {
     println!("{output}");
     assert!(!output.contains('\x1b'), "escape codes in a pipe");
     // An eighth on the hot node, and a trickle of 1% on each of the seven others.
-    between("static shares, in percent", delivered(output, "static shares")?, 14.0, 30.0)?;
-    between("iorm, in percent", delivered(output, "iorm")?, 75.0, 120.0)
+    between("static shares, in percent", delivered(output, "static shares")?, 17.0, 28.0)?;
+    between("iorm, in percent", delivered(output, "iorm")?, 85.0, 115.0)
 }
 
 /// The processes whose command line or environment holds this text.
@@ -33,7 +33,7 @@ fn processes_with(text: &str) -> Result<Vec<PathBuf>> {
 }
 
 #[test]
-fn the_demo_shows_the_difference_and_cleans_up_on_ctrl_c() -> Result<()> {
+fn alone_the_demo_shows_the_difference_and_cleans_up_on_ctrl_c() -> Result<()> {
     let rig = Rig::new(0)?;
     let temporary = rig.folder().join("tmp");
     fs::create_dir(&temporary)?;
@@ -63,8 +63,9 @@ fn the_demo_shows_the_difference_and_cleans_up_on_ctrl_c() -> Result<()> {
 }
 
 #[test]
-fn without_root_the_demo_says_so_uses_the_gate_and_ends_by_itself() -> Result<()> {
+fn alone_without_root_the_demo_says_so_uses_the_gate_and_ends_by_itself() -> Result<()> {
     const NOBODY: u32 = 65534;
+    let _turn = Turn::take();
     // A copy, since the checkout may be closed to other users.
     let home = tempfile::tempdir()?;
     chown(home.path(), Some(NOBODY), None)?;
@@ -76,6 +77,7 @@ fn without_root_the_demo_says_so_uses_the_gate_and_ends_by_itself() -> Result<()
     let output = run(&mut command)?;
     check_summary(&output)?;
     assert!(output.contains("write access to the cgroup tree is missing") && output.contains("uses iorm-gate"));
+    assert!(output.contains("The scene with a noisy neighbour is left out"));
     assert_eq!(fs::read_dir(home.path())?.count(), 1);
     assert_eq!(processes_with(agent.to_str().unwrap())?, Vec::<PathBuf>::new());
     Ok(())

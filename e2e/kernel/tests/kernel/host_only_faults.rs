@@ -77,7 +77,7 @@ fn kill_9_in_a_loop_gains_the_tenant_nothing() -> Result<()> {
     // After the lease, which may end a second after the kill, the others take the whole limit while the dead agent's
     // half stays in the kernel. Only a slow machine gets there.
     let mut past_lease = 0.0;
-    // Lives of different lengths end at different points of start-up and of a tick.
+    // Lives of different lengths end at different points of start-up and of a control interval.
     for (round, life) in [0.5, 0.7, 0.1, 0.3, 0.9, 0.05, 0.6, 0.8].repeat(2).into_iter().enumerate() {
         let (agent, killed) = (&mut agents[round % 2], recorder.now());
         agent.kill();
@@ -92,7 +92,7 @@ fn kill_9_in_a_loop_gains_the_tenant_nothing() -> Result<()> {
     let trace = recorder.finish_at(end)?;
     let most = MOST_EXCESS + past_lease / 2.0;
     between("seconds gained", trace.total().worst_excess(0.0, end, LIMIT), 0.0, most)?;
-    between("delivered, of the limit", trace.total().rate(0.0, end) / LIMIT, 0.6, 1.0 + most / end)
+    between("delivered, of the limit", trace.total().rate(0.0, end) / LIMIT, 1.0 - TOLERANCE, 1.0 + most / end)
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn a_frozen_agent_keeps_its_last_limit_and_wakes_without_a_burst() -> Result<()>
     agents[2].signal(Signal::CONT);
     let woken = Recorder::start(&volumes)?.finish_at(5.0)?;
 
-    between("the frozen node, of the limit", frozen.disk(2).rate(0.0, LEASE_OVER + 2.0) / LIMIT, 0.15, 0.55)?;
+    near("the frozen node", frozen.disk(2).rate(0.0, LEASE_OVER + 2.0), LIMIT / 3.0, 0.25)?;
     near("the others", frozen.sum(0..2).rate(LEASE_OVER, LEASE_OVER + 2.0), LIMIT, TOLERANCE)?;
     between("seconds gained on waking", woken.total().worst_excess(0.0, 5.0, LIMIT), 0.0, MOST_EXCESS)?;
     near("afterwards", woken.total().rate(2.5, 5.0), LIMIT, TOLERANCE)

@@ -9,7 +9,7 @@ use iorm_kernel_tests::{between, pause, wait_for};
 use crate::common::*;
 
 #[test]
-fn case_10_odd_statistics_rows_are_skipped_and_one_sample_causes_bounded_debt() -> Result<()> {
+fn odd_statistics_rows_are_skipped_and_one_sample_causes_bounded_debt() -> Result<()> {
     let rig = acme(1)?;
     let volume = rig.volume("acme", 0)?;
     let tree = rig.folder().join("tree");

@@ -1,7 +1,8 @@
 //! Real agents on real cgroups and devices. Needs root.
 //!
-//! Every test runs twice: on this machine, and in an emulated machine with cgroup v2. A test with `host_only` in its
-//! path is left out of the guest. A test marked `#[ignore]` runs only there.
+//! Every test runs on this machine, and in an emulated machine with cgroup v2 for each of two kernels. A test with
+//! `host_only` in its path is left out of the guests, and one marked `#[ignore]` runs only there. Tests run side by
+//! side, but for those with `alone` in their path.
 
 mod budget;
 mod calibrate;
@@ -21,14 +22,28 @@ mod scratch;
 mod storage;
 
 use anyhow::{Result, ensure};
-use iorm_kernel_tests::guest;
+use iorm_kernel_tests::{Turn, guest};
 
-/// `IORM_GUEST_TESTS` narrows the run to the tests whose paths hold any of its words.
+/// Runs the tests in a guest, with the machine to itself.
+///
+/// `IORM_GUEST_TESTS` narrows the run to the tests whose paths hold any of its words, and `IORM_GUEST_KERNEL` to one
+/// kernel.
 #[test]
-fn host_only_run_of_the_suite_in_the_v2_guest() -> Result<()> {
+fn host_only_alone_the_suite_passes_in_each_v2_guest() -> Result<()> {
+    let _turn = Turn::take();
     let filters = std::env::var("IORM_GUEST_TESTS").unwrap_or_default();
-    let mut command = guest::command()?;
-    command.args(["--test-threads=1", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
-    ensure!(command.status()?.success(), "the suite failed in the guest: see its output above");
+    let chosen = ["IORM_GUEST_KERNEL", "IORM_GUEST_KERNEL_DEB"].iter().any(|name| std::env::var_os(name).is_some());
+    let mut failed = Vec::new();
+    for kernel in &guest::KERNELS[..if chosen { 1 } else { guest::KERNELS.len() }] {
+        let mut command = guest::command()?;
+        if !chosen {
+            command.env("IORM_GUEST_KERNEL", kernel);
+        }
+        command.args(["--test-threads=3", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
+        if !command.status()?.success() {
+            failed.push(if chosen { "the chosen kernel" } else { kernel });
+        }
+    }
+    ensure!(failed.is_empty(), "the suite failed in the guest on {failed:?}: see its output above");
     Ok(())
 }

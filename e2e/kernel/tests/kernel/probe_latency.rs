@@ -32,7 +32,7 @@ fn median(probe: &Probe, watch: &LatencyWatch) -> Result<f64> {
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn agrees_with_fio_with_and_without_a_scheduler() -> Result<()> {
+fn alone_agrees_with_fio_with_and_without_a_scheduler() -> Result<()> {
     let rig = Rig::new(1)?;
     let (pod, stranger) = (rig.cgroup("pod")?, rig.cgroup("stranger")?);
     let container = pod.child("container")?;

@@ -25,20 +25,20 @@ fn restart_under_load(stop: fn(&mut Agent) -> Result<()>, least: f64, most: f64)
     between("of the limit, with no agent", trace.total().rate(stopped, starting) / LIMIT, least, most)?;
     // A fresh burst would be a whole second, and a gap far more.
     between("seconds gained by the restart", trace.total().worst_excess(starting, end, LIMIT), 0.0, 0.6)?;
-    near("from the restart on", trace.total().rate(starting, end), LIMIT, 0.25)
+    near("from the restart on", trace.total().rate(starting, end), LIMIT, TOLERANCE)
 }
 
 #[test]
 fn kill_9_leaves_no_gap_and_gives_no_fresh_burst() -> Result<()> {
-    // The kernel keeps the last tick's limit, which may hold a correction.
+    // The kernel keeps the last cap, which may hold a correction.
     let kill = |agent: &mut Agent| {
         agent.kill();
         Ok(())
     };
-    restart_under_load(kill, 0.5, 1.6)
+    restart_under_load(kill, 0.75, 1.25)
 }
 
 #[test]
 fn sigterm_leaves_a_steady_share_and_gives_no_fresh_burst() -> Result<()> {
-    restart_under_load(Agent::terminate, 0.8, 1.2)
+    restart_under_load(Agent::terminate, 1.0 - TOLERANCE, 1.0 + TOLERANCE)
 }

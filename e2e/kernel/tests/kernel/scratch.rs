@@ -26,7 +26,7 @@ fn the_recorder_sees_a_fixed_kernel_limit_and_a_paused_load() -> Result<()> {
 }
 
 #[test]
-fn a_throttled_load_is_removed_at_once_with_all_that_it_used() -> Result<()> {
+fn alone_a_throttled_load_is_removed_at_once_with_all_that_it_used() -> Result<()> {
     let rig = Rig::new(1)?;
     let volume = rig.volume("acme", 0)?;
     limit_by_hand(&volume.cgroup, volume.number(), Some(2))?;

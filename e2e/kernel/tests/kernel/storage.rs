@@ -116,7 +116,7 @@ fn a_stack_is_limited_and_counted_at_its_top_only() -> Result<()> {
 }
 
 #[test]
-fn btrfs_is_governed_on_one_device_and_tmpfs_never() -> Result<()> {
+fn alone_btrfs_is_governed_on_one_device_and_tmpfs_never() -> Result<()> {
     let (rig, agent) = rig()?;
     let cgroup = rig.cgroup("db")?;
     let disks = [(); 3].map(|()| LoopDevice::create(FILESYSTEM_BYTES).unwrap());
@@ -277,7 +277,7 @@ fn a_device_and_a_cgroup_may_come_late_and_a_name_may_move() -> Result<()> {
 
 #[test]
 #[ignore = "needs the v2 guest"]
-fn a_reused_number_is_limited_only_for_its_own_volume() -> Result<()> {
+fn alone_a_reused_number_is_limited_only_for_its_own_volume() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
     let attach = |name: &str| {
