@@ -7,10 +7,12 @@
 
 #![allow(clippy::duplicated_attributes, reason = "it takes printer columns of one type for duplicates")]
 
+pub mod agent;
 mod binding;
 mod definition;
 mod disk;
 mod hardware;
+mod hosts;
 pub mod manifest;
 mod policy;
 mod rules;
@@ -26,17 +28,20 @@ pub use disk::{Disk, DiskDatasheet, DiskMatch, DiskProfile};
 pub use hardware::{
     Datasheet, Hardware, HardwareGeneration, HardwareGenerationSpec, HardwareGenerationStatus, LargeIo,
 };
+pub use hosts::{MASKED_FORMAT_VERSION, host_mask};
 pub use policy::{
     Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
 };
 pub use rules::{FieldError, Invalid};
 pub use selector::{LabelOperator, LabelRequirement, LabelSelector};
 pub use target::{
-    FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus, SourceKind, TargetTenant, TargetVolume, TenantReport,
-    VolumeMode, VolumeReport, VolumeSource,
+    Bypass, FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus, SourceKind, TargetTenant, TargetVolume,
+    TenantReport, VolumeMode, VolumeReport, VolumeSource,
 };
 pub use tenant::{Controller, Limits, Reservation, StorageTenant, StorageTenantSpec, VolumeSelector};
-pub use tenant_status::{Conflict, StorageTenantStatus, UnenforcedVolume, Usage, VolumeCounts, condition};
+pub use tenant_status::{
+    Conflict, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
+};
 pub use units::{Quantity, parse_bytes};
 
 /// The `apiVersion` of every kind here.

@@ -1,16 +1,19 @@
 //! NodeTarget: the operator writes its spec, and the node's agent its status.
 
+use std::sync::Arc;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::agent::{AgentReport, LEASE_RENEWED};
 use crate::binding::VolumeClass;
 use crate::disk::DiskProfile;
 use crate::hardware::Hardware;
 use crate::policy::TenantPolicy;
 
-/// The [`NodeTargetSpec::format_version`] of this release. New optional fields do not change it.
+/// The [`NodeTargetSpec::format_version`] that every release reads. New optional fields do not change it.
 pub const FORMAT_VERSION: u32 = 1;
 
 /// What the node's agent must enforce. The operator undoes any edit.
@@ -26,8 +29,15 @@ pub const FORMAT_VERSION: u32 = 1;
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase")]
 pub struct NodeTargetSpec {
-    /// The version of this format. An agent that meets a later one keeps its last good plan.
+    /// The version of this format: 2 if it has a hostMask, and otherwise 1. An agent that meets a later one than it
+    /// knows keeps its last good plan.
     pub format_version: u32,
+    /// The namespace in which the agent renews its Lease.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lease_namespace: Option<String>,
+    /// The sorted names of all nodes, with spaces between them. Present if a tenant has a hostMask.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node_names: Option<Arc<str>>,
     /// The node's hardware. Absent if no HardwareGeneration selects the node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hardware: Option<Hardware>,
@@ -41,7 +51,14 @@ pub struct NodeTargetSpec {
 
 impl Default for NodeTargetSpec {
     fn default() -> Self {
-        Self { format_version: FORMAT_VERSION, hardware: None, disks: Vec::new(), tenants: Vec::new() }
+        Self {
+            format_version: FORMAT_VERSION,
+            lease_namespace: None,
+            node_names: None,
+            hardware: None,
+            disks: Vec::new(),
+            tenants: Vec::new(),
+        }
     }
 }
 
@@ -63,9 +80,12 @@ pub struct TargetTenant {
     /// The whole limit as a part of this node's capacity. Absent on unknown hardware.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub utilization: Option<f64>,
-    /// All nodes that share the budget, sorted, this one included.
+    /// All nodes that share the budget, sorted, this one included. Empty if hostMask is set.
     #[serde(default)]
     pub hosts: Vec<String>,
+    /// The hosts in short: hexadecimal digits with one bit for each of nodeNames, from the left.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host_mask: Option<String>,
     /// Whether storage servers on this node may admit the tenant through the gate.
     #[serde(default)]
     pub gate: bool,
@@ -103,6 +123,9 @@ pub struct TargetVolume {
     /// The pod is a CSI node plugin, which is never limited.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub system: bool,
+    /// Why the volume's I/O is known to happen outside the pod's cgroup. The limit is written all the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bypass: Option<Bypass>,
     /// The pod may start another container after all of its present ones have ended, so an empty cgroup is not its end.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub may_restart: bool,
@@ -112,6 +135,40 @@ pub struct TargetVolume {
     /// When the pod finished or left the API. The volume stays listed a while, so that its last I/O is billed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub departed_at: Option<Time>,
+}
+
+/// Why a volume's I/O happens outside its pod's cgroup.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum Bypass {
+    /// The pod's RuntimeClass runs it in a virtual machine.
+    SandboxedRuntime,
+    /// The pod only holds the volume for a KubeVirt virtual machine in another pod.
+    HotplugVolume,
+    /// A cause that a later release knows.
+    #[serde(other)]
+    OutsideCgroup,
+}
+
+impl Bypass {
+    /// The reason and the message with which the volume is reported as unenforced.
+    pub fn explain(self) -> (&'static str, &'static str) {
+        match self {
+            Self::SandboxedRuntime => (
+                "SandboxedRuntime",
+                "the pod's RuntimeClass does its disk I/O outside the pod's cgroup; for Kata Containers, set \
+                 sandbox_cgroup_only = true, then annotate the RuntimeClass with iorm.io/io-in-pod-cgroup=true",
+            ),
+            Self::HotplugVolume => (
+                "HotplugVolume",
+                "KubeVirt hot-plugged the volume, so the virtual machine's pod does the I/O, and not this one; make \
+                 it an ordinary disk of the virtual machine, and restart that",
+            ),
+            Self::OutsideCgroup => {
+                ("OutsideCgroup", "the I/O happens outside the pod's cgroup; see the tenant's status")
+            }
+        }
+    }
 }
 
 /// How a pod sees a volume.
@@ -165,12 +222,22 @@ pub struct NodeTargetStatus {
     pub conditions: Vec<Condition>,
     /// The agent's release.
     pub agent_version: Option<String>,
+    /// What the agent can apply, and how it is set up. It counts only beside the condition LeaseRenewed.
+    pub agent: Option<AgentReport>,
     /// v1 or v2. Absent if the agent has no usable I/O hierarchy.
     pub cgroup_version: Option<String>,
     /// One entry for each volume of the spec.
     pub volumes: Vec<VolumeReport>,
     /// Each tenant's coarse usage on this node.
     pub tenants: Vec<TenantReport>,
+}
+
+impl NodeTargetStatus {
+    /// The agent's description of itself. An agent of release 0.1.0 has none, and keeps no Lease. After a rollback it
+    /// leaves its successor's description in place, but it does replace the conditions.
+    pub fn current_agent(&self) -> Option<&AgentReport> {
+        self.agent.as_ref().filter(|_| self.conditions.iter().any(|condition| condition.type_ == LEASE_RENEWED))
+    }
 }
 
 /// Whether one volume is enforced.

@@ -16,6 +16,8 @@ pub mod condition {
     pub const HARDWARE_KNOWN: &str = "HardwareKnown";
     /// One of the tenant's nodes is promised more than its datasheet gives.
     pub const OVERSUBSCRIBED: &str = "Oversubscribed";
+    /// The operator and the agents of the tenant's nodes have the same cluster-wide settings.
+    pub const SETTINGS_AGREE: &str = "SettingsAgree";
 }
 
 /// What is in force, as the operator last saw it.
@@ -24,7 +26,7 @@ pub mod condition {
 pub struct StorageTenantStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: Option<i64>,
-    /// Ready, Enforced, Conflict, HardwareKnown and Oversubscribed.
+    /// Ready, Enforced, Conflict, HardwareKnown, Oversubscribed and SettingsAgree.
     pub conditions: Vec<Condition>,
     /// How many nodes share the budget.
     pub nodes: u64,
@@ -32,6 +34,8 @@ pub struct StorageTenantStatus {
     pub volumes: VolumeCounts,
     /// The first 20 volumes that are not enforced, each with its reason.
     pub unenforced: Vec<UnenforcedVolume>,
+    /// The fields that the agents of some nodes are too old to apply.
+    pub unapplied: Vec<UnappliedField>,
     /// The first 20 claims that another tenant selects too.
     pub conflicts: Vec<Conflict>,
     /// Recent usage, rounded and some seconds old. `kubectl iorm top` has live figures.
@@ -68,6 +72,18 @@ pub struct UnenforcedVolume {
     pub reason: String,
     /// Why, and the fix.
     pub message: String,
+}
+
+/// A field that the agents of some nodes are too old to apply.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct UnappliedField {
+    /// The field of the StorageTenant, or of the nodes' HardwareGeneration.
+    pub field: String,
+    /// How many of the tenant's nodes do not apply it.
+    pub node_count: u64,
+    /// The first 20 of them.
+    pub nodes: Vec<String>,
 }
 
 /// A claim that two tenants select.

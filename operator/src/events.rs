@@ -21,9 +21,12 @@ pub fn for_conditions(old: &[Condition], new: &[Condition]) -> Vec<Event> {
     transitions.collect()
 }
 
-/// A Warning for each volume that has become unenforced.
+/// A Warning for each volume that has become unenforced, or has a new reason. New figures in a message are no news.
 pub fn for_volumes(old: &[UnenforcedVolume], new: &[UnenforcedVolume]) -> Vec<Event> {
-    let fresh = new.iter().filter(|volume| !old.contains(volume));
+    fn key(volume: &UnenforcedVolume) -> [&str; 5] {
+        [&volume.node, &volume.namespace, &volume.pod, &volume.claim, &volume.reason]
+    }
+    let fresh = new.iter().filter(|volume| old.iter().all(|old| key(old) != key(volume)));
     let warnings = fresh.map(|UnenforcedVolume { node, namespace, pod, claim, reason, message }| {
         // The recorder folds Events that differ only in their note, so name the claim.
         let related = ObjectReference {

@@ -1,5 +1,6 @@
 //! The operator's Prometheus metrics. Gauges are made at scrape time, so they vanish with their tenant or node.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
@@ -28,6 +29,7 @@ pub struct Metrics {
 struct Summary {
     tenants: Vec<TenantSummary>,
     loads: Vec<(String, Load)>,
+    silent: BTreeMap<String, bool>,
 }
 
 struct TenantSummary {
@@ -65,7 +67,7 @@ impl Metrics {
             conditions: status.conditions.iter().map(|it| (it.type_.clone(), it.status == "True")).collect(),
         });
         let loads = plan.loads.iter().map(|(node, load)| (node.clone(), *load)).collect();
-        *self.latest.lock() = Some(Summary { tenants: tenants.collect(), loads });
+        *self.latest.lock() = Some(Summary { tenants: tenants.collect(), loads, silent: plan.silent.clone() });
     }
 
     pub fn stand_by(&self) {
@@ -104,7 +106,7 @@ impl Metrics {
 
 impl Summary {
     fn register(&self, registry: &mut Registry) {
-        let [volumes, conditions, limits, reservations]: [Gauges; 4] = Default::default();
+        let [volumes, conditions, limits, reservations, silent]: [Gauges; 5] = Default::default();
         for tenant in &self.tenants {
             let labels = |key, value: &str| vec![("tenant", tenant.name.clone()), (key, value.to_owned())];
             let VolumeCounts { enforced, unenforced, pending, .. } = tenant.volumes;
@@ -120,6 +122,10 @@ impl Summary {
             limits.get_or_create(&labels).set(load.limits);
             reservations.get_or_create(&labels).set(load.reservations);
         }
+        for (node, is_silent) in &self.silent {
+            silent.get_or_create(&vec![("target", node.clone())]).set(f64::from(*is_silent));
+        }
+        registry.register("agent_silent", "Whether the last report of a node that hosts tenants has expired", silent);
         registry.register("tenant_volumes", "A tenant's volumes by state", volumes);
         registry.register("tenant_condition", "Whether a tenant's condition is True", conditions);
         registry.register("node_limits_ratio", "Limits, spread evenly, over the node's capacity", limits);

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::leader::Elector;
 use crate::metrics::Metrics;
-use crate::plan::{LINGER, plan};
+use crate::plan::{LINGER, Settings, plan};
 use crate::world::Cache;
 use crate::writer::Writer;
 
@@ -27,7 +27,7 @@ const IDLE_PERIOD: Duration = Duration::from_secs(5);
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// The namespace of the Lease [default: the pod's or the kubeconfig's]
+    /// The namespace of the operator's and the agents' Leases [default: the pod's or the kubeconfig's]
     #[arg(long, env = "IORM_NAMESPACE")]
     namespace: Option<String>,
     /// Where to serve /healthz, /readyz and /metrics
@@ -54,11 +54,13 @@ pub async fn run(args: Args) -> Result<()> {
     tracing::info!(version = env!("CARGO_PKG_VERSION"), http = %listener.local_addr()?, "starting");
     let metrics = Arc::new(Metrics::default());
     let mut watches = JoinSet::new();
-    let cache = Cache::start(&client, &metrics, &mut watches);
+    let namespace = args.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
+    let settings = Settings { baseline_block: args.baseline_block, namespace };
+    let cache = Cache::start(&client, &settings.namespace, &metrics, &mut watches);
     let server = axum::serve(listener, routes(Arc::clone(&cache), Arc::clone(&metrics)));
 
-    let mut elector = args.leader_elect.then(|| Elector::new(&client, args.namespace.as_deref()));
-    let reconcile = || reconcile(&client, &cache, &metrics, args.baseline_block);
+    let mut elector = args.leader_elect.then(|| Elector::new(&client, Some(&settings.namespace)));
+    let reconcile = || reconcile(&client, &cache, &metrics, &settings);
     let lead = async {
         // A replica that cannot list must not keep the Lease from one that can.
         while !cache.is_complete() {
@@ -90,7 +92,7 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 /// Plans and writes until it is dropped, which also stops the writes under way.
-async fn reconcile(client: &Client, cache: &Cache, metrics: &Arc<Metrics>, baseline_block: u64) -> Result<()> {
+async fn reconcile(client: &Client, cache: &Cache, metrics: &Arc<Metrics>, settings: &Settings) -> Result<()> {
     let mut writer = Writer::new(client.clone(), Arc::clone(metrics));
     loop {
         // Let a burst of changes land in one plan.
@@ -99,7 +101,9 @@ async fn reconcile(client: &Client, cache: &Cache, metrics: &Arc<Metrics>, basel
         {
             let (mut world, now) = (cache.world.lock(), Timestamp::now());
             world.pods.retain(|_, pod| pod.vanished_at.is_none_or(|time| now.duration_since(time) < LINGER));
-            let plan = plan(&world, baseline_block, now);
+            // The Lease of a node that has gone would otherwise be remembered for ever.
+            world.leases.retain(|_, lease| now.duration_since(lease.renewed_at).as_hours() < 24);
+            let plan = plan(&world, settings, now);
             metrics.planned(&plan, started.elapsed());
             writer.submit(&world, plan);
         }

@@ -1,7 +1,7 @@
 //! Seeded properties of the parsers.
 
 use iorm_crds::manifest::Manifest;
-use iorm_crds::parse_bytes;
+use iorm_crds::{NodeTargetSpec, TargetTenant, host_mask, parse_bytes};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
@@ -29,6 +29,22 @@ proptest! {
     #[test]
     fn no_text_gives_a_quantity_out_of_range(text in "[0-9.]{0,30}[eEKMPié+-]{0,2}[0-9]{0,3}") {
         prop_assert!(parse_bytes(&text).is_none_or(|bytes| (1..=1 << 50).contains(&bytes)));
+    }
+
+    #[test]
+    fn a_host_mask_gives_back_its_hosts_or_is_refused(is_host in prop::collection::vec(any::<bool>(), 1..40)) {
+        let names: Vec<_> = (0..is_host.len()).map(|number| format!("n{number:02}")).collect();
+        let expected: Vec<_> = names.iter().zip(&is_host).filter(|(_, set)| **set).map(|(name, _)| name.clone()).collect();
+        let expand = |mask: String| {
+            let tenants = vec![TargetTenant { host_mask: Some(mask), ..TargetTenant::default() }];
+            let count = tenants[0].host_count();
+            let mut spec = NodeTargetSpec { node_names: Some(names.join(" ").into()), tenants, ..Default::default() };
+            spec.expand_hosts().ok().map(|()| (count, spec.tenants.remove(0).hosts))
+        };
+        let mask = host_mask(is_host.iter().copied());
+        prop_assert_eq!(expand(mask.clone()), (!expected.is_empty()).then_some((expected.len(), expected)));
+        prop_assert_eq!(expand(format!("{mask}8")), None);
+        prop_assert_eq!(expand(format!("g{}", &mask[1..])), None);
     }
 
     #[test]

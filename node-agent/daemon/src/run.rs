@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use iorm_core::cost::CostModel;
 use iorm_core::{Node, NodeConfig};
+use iorm_crds::agent::AgentSettings;
 use iorm_linux::cgroup::Hierarchy;
 use iorm_log::LogFormat;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -128,7 +129,13 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     args.gossip.follow(&handle);
 
     let socket = args.socket.unwrap_or_else(|| state_dir.join("agent.sock"));
-    let context = sources::Context { node_name, state_dir, hierarchy: hierarchy.ok(), handle: handle.clone() };
+    let settings = AgentSettings {
+        baseline_block: args.baseline_block.get(),
+        large_threshold: args.large_threshold.get(),
+        control_interval_millis: quantum.as_millis().try_into()?,
+    };
+    let context =
+        sources::Context { node_name, state_dir, settings, hierarchy: hierarchy.ok(), handle: handle.clone() };
     let services = async {
         let hook = sources::start(args.source, context).await?;
         grpc::serve(&socket, handle.clone(), hook)?.await

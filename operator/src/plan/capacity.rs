@@ -24,7 +24,7 @@ pub fn load(target: &NodeTargetSpec) -> Option<Load> {
     let small_reads = target.hardware.as_ref()?.small_read_iops as f64;
     let mut load = Load::default();
     for tenant in &target.tenants {
-        let hosts = tenant.hosts.len() as f64;
+        let hosts = tenant.host_count() as f64;
         load.limits += tenant.utilization.unwrap_or_default() / hosts;
         load.reservations += tenant.policy.reservation_iops.unwrap_or_default() as f64 / small_reads / hosts;
     }

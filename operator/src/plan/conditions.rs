@@ -4,6 +4,10 @@ use iorm_crds::condition;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 
+use super::size::FULL;
+
+pub const AGENT_SILENT: &str = "AgentSilent";
+pub const UNAPPLIED: &str = "FieldsNotApplied";
 pub const INVALID: &str = "InvalidSpec";
 pub const UNENFORCED: &str = "VolumesUnenforced";
 
@@ -11,8 +15,8 @@ pub const UNENFORCED: &str = "VolumesUnenforced";
 pub fn is_fault(condition: &Condition) -> bool {
     match condition.type_.as_str() {
         condition::CONFLICT | condition::OVERSUBSCRIBED => condition.status == "True",
-        condition::HARDWARE_KNOWN => condition.status == "False",
-        _ => [INVALID, UNENFORCED].contains(&condition.reason.as_str()),
+        condition::HARDWARE_KNOWN | condition::SETTINGS_AGREE => condition.status == "False",
+        _ => [AGENT_SILENT, FULL.0, INVALID, UNAPPLIED, UNENFORCED].contains(&condition.reason.as_str()),
     }
 }
 

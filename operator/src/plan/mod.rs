@@ -2,16 +2,19 @@
 //!
 //! The stored NodeTargets are its only memory. So a restart, or a new leader, plans just as the old process would.
 
+mod agents;
 mod capacity;
 mod conditions;
 mod hardware;
 mod ownership;
+mod size;
 mod status;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod uses;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use iorm_crds::{
     HardwareGenerationStatus, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume, TenantPolicy,
@@ -22,6 +25,7 @@ use crate::world::World;
 pub use capacity::Load;
 pub use conditions::{clip, is_fault};
 use ownership::Owners;
+use size::Hosts;
 pub use uses::LINGER;
 
 /// What the cluster's objects should be.
@@ -33,6 +37,15 @@ pub struct Plan {
     pub generations: BTreeMap<String, HardwareGenerationStatus>,
     /// By node, for those of known hardware.
     pub loads: BTreeMap<String, Load>,
+    /// For each node that hosts a tenant, whether its agent's last report has expired.
+    pub silent: BTreeMap<String, bool>,
+}
+
+/// The operator's flags that bear on a plan.
+pub struct Settings {
+    pub baseline_block: u64,
+    /// Where agents keep their Leases.
+    pub namespace: String,
 }
 
 /// One tenant's part on one node.
@@ -42,7 +55,7 @@ struct Presence {
     volumes: Vec<TargetVolume>,
 }
 
-pub fn plan(world: &World, baseline_block: u64, now: Timestamp) -> Plan {
+pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let (hardware, generations) = hardware::assign(world, now);
     let mut owners = Owners::new(world);
     let mut presences: BTreeMap<&str, BTreeMap<&str, Presence>> = BTreeMap::new();
@@ -56,34 +69,55 @@ pub fn plan(world: &World, baseline_block: u64, now: Timestamp) -> Plan {
     }
 
     let bare = |node: &str| NodeTargetSpec {
+        lease_namespace: Some(settings.namespace.clone()),
         hardware: hardware.get(node).map(|&(hardware, _)| hardware.clone()),
         disks: hardware.get(node).map(|(_, disks)| disks.to_vec()).unwrap_or_default(),
         ..NodeTargetSpec::default()
     };
-    let mut targets: BTreeMap<_, _> = world.nodes.keys().map(|node| (node.clone(), bare(node))).collect();
+    // A node that has been deleted keeps its NodeTarget while pods are listed there.
+    let hosting = presences.values().flat_map(BTreeMap::keys).copied();
+    let nodes: BTreeSet<&str> = world.nodes.keys().map(String::as_str).chain(hosting).collect();
+    let mut targets: BTreeMap<_, _> = nodes.iter().map(|&node| (node.to_owned(), bare(node))).collect();
+    let by_tenant = presences.iter().map(|(name, nodes)| ((*name).to_owned(), nodes.keys().copied().collect()));
+    let hosts = Hosts::new(nodes.into_iter().collect(), by_tenant);
     for (name, nodes) in presences {
         let Some(terms @ (policy, latency_target_micros)) = terms(world, name) else { continue };
-        let hosts: Vec<String> = nodes.keys().map(|node| (*node).to_owned()).collect();
         for (node, Presence { gate, mut volumes }) in nodes {
             volumes.sort_by(|a, b| order(a).cmp(&order(b)));
             volumes.shrink_to_fit();
-            let target = targets.entry(node.to_owned()).or_default();
+            let Some(target) = targets.get_mut(node) else { continue };
             target.tenants.push(TargetTenant {
                 name: name.to_owned(),
                 policy: policy.clone(),
                 latency_target_micros,
                 policy_since: policy_since(world, node, name, terms),
-                utilization: target.hardware.as_ref().map(|it| capacity::utilization(policy, it, baseline_block)),
-                hosts: hosts.clone(),
+                utilization: target
+                    .hardware
+                    .as_ref()
+                    .map(|it| capacity::utilization(policy, it, settings.baseline_block)),
+                hosts: Vec::new(),
+                host_mask: None,
                 gate,
                 volumes,
             });
         }
     }
 
+    let mut left_out = BTreeMap::new();
+    for (node, spec) in &mut targets {
+        left_out.insert(node.clone(), hosts.fill_in(spec, world.targets.get(node)));
+    }
+
     let loads = targets.iter().filter_map(|(node, spec)| Some((node.clone(), capacity::load(spec)?))).collect();
-    let tenants = status::tenants(world, &targets, &loads, owners.into_conflicts(), now);
-    Plan { targets, tenants, generations, loads }
+    let (mut tallies, silent) = tally::count(world, &targets, &left_out, &loads, now);
+    let mut conflicts = owners.into_conflicts();
+    let tenants = world.tenants.iter().map(|(name, tenant)| {
+        let tally = tallies.remove(name.as_str()).unwrap_or_default();
+        let conflicts = conflicts.remove(name.as_str()).unwrap_or_default();
+        (name.clone(), status::status(tenant, tally, conflicts, settings.baseline_block, now))
+    });
+    let tenants = tenants.collect();
+    Plan { targets, tenants, generations, loads, silent }
 }
 
 fn order(volume: &TargetVolume) -> [&str; 5] {
@@ -92,8 +126,7 @@ fn order(volume: &TargetVolume) -> [&str; 5] {
 
 /// A tenant's entry in a node's stored NodeTarget.
 fn stored<'a>(world: &'a World, node: &str, tenant: &str) -> Option<&'a TargetTenant> {
-    let tenants = &world.targets.get(node)?.spec.as_ref()?.tenants;
-    tenants.get(tenants.binary_search_by(|entry| entry.name.as_str().cmp(tenant)).ok()?)
+    world.targets.get(node)?.tenant(tenant)
 }
 
 /// A tenant's policy, and its latency target in microseconds.

@@ -1,173 +1,88 @@
-//! Each tenant's status, from the plan and the agents' reports.
+//! Each tenant's status, from its tally.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 
-use iorm_crds::{
-    Conflict, Mode, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume, UnenforcedVolume, Usage,
-    VolumeCounts, VolumeReport, condition,
-};
-use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use iorm_crds::agent::AgentSettings;
+use iorm_crds::{Conflict, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition};
+use k8s_openapi::jiff::Timestamp;
 
-use super::capacity::Load;
-use super::conditions::{Conditions, INVALID, UNENFORCED, clip, some_of};
-use crate::world::{Target, Tenant, World};
+use super::conditions::{AGENT_SILENT, Conditions, INVALID, UNAPPLIED, UNENFORCED, some_of};
+use super::size::FULL;
+use super::tally::{LISTED, Tally};
+use crate::world::Tenant;
 
-/// The most entries in a status list.
-const LISTED: usize = 20;
-/// How long an agent may leave a plan unanswered before the volumes that wait for it count as unenforced.
-const PATIENCE: SignedDuration = SignedDuration::from_secs(60);
-
-/// What is known of one tenant, gathered node by node.
-#[derive(Default)]
-struct Tally<'a> {
-    nodes: u64,
-    volumes: VolumeCounts,
-    unenforced: Vec<UnenforcedVolume>,
-    usage: Usage,
-    observing: bool,
-    waiting_for: Vec<&'a str>,
-    unknown_hardware: Vec<&'a str>,
-    over_reserved: Vec<&'a str>,
-    over_limited: Vec<&'a str>,
-}
-
-/// What one node's agent has said.
-#[derive(Default)]
-struct Reports<'a> {
-    observed_generation: Option<i64>,
-    silent: bool,
-    /// By tenant, pod UID and claim.
-    volumes: HashMap<[&'a str; 3], &'a VolumeReport>,
-}
-
-pub fn tenants(
-    world: &World,
-    targets: &BTreeMap<String, NodeTargetSpec>,
-    loads: &BTreeMap<String, Load>,
-    mut conflicts: BTreeMap<&str, BTreeSet<Conflict>>,
+pub fn status(
+    tenant: &Tenant,
+    tally: Tally,
+    conflicts: BTreeSet<Conflict>,
+    baseline_block: u64,
     now: Timestamp,
-) -> BTreeMap<String, StorageTenantStatus> {
-    let starting: HashSet<&str> = world.pods.values().filter(|pod| pod.starting).map(|pod| &*pod.kubelet_uid).collect();
-    let mut tallies: HashMap<&str, Tally> = HashMap::new();
-    for (node, spec) in targets {
-        let stored = world.targets.get(node);
-        let reports = stored.map(|target| Reports::of(target, now)).unwrap_or_default();
-        for entry in &spec.tenants {
-            let tally = tallies.entry(&entry.name).or_default();
-            tally.add_node(node, loads.get(node));
-            tally.add_volumes(node, entry, &reports, &starting);
-        }
-        let is_down = reports.silent || world.nodes.get(node).is_none_or(|node| !node.ready);
-        for report in stored.iter().filter(|_| !is_down).flat_map(|target| &target.status.tenants) {
-            // An agent speaks only for the tenants that its node hosts.
-            if spec.tenants.binary_search_by(|entry| entry.name.cmp(&report.name)).is_ok() {
-                let usage = &mut tallies.entry(&report.name).or_default().usage;
-                usage.iops = usage.iops.saturating_add(report.iops);
-                usage.throughput = usage.throughput.saturating_add(report.throughput);
-                usage.throttled |= report.throttled;
-            }
-        }
-    }
-    let statuses = world.tenants.iter().map(|(name, tenant)| {
-        let tally = tallies.remove(name.as_str()).unwrap_or_default();
-        (name.clone(), tally.finish(tenant, conflicts.remove(name.as_str()).unwrap_or_default(), now))
+) -> StorageTenantStatus {
+    let mut conditions = Conditions::new(&tenant.status.conditions, tenant.identity.generation, now);
+    tally.set_ready(&mut conditions, tenant);
+    tally.set_enforced(&mut conditions);
+    conditions.set_conflict(conflicts.first().map(|Conflict { namespace, claim, winner, loser }| {
+        let first = format!("Claim {namespace}/{claim} goes to {winner}, which is older, and not to {loser}");
+        format!("{first} ({} in all). Narrow spec.selector of one of them.", conflicts.len())
+    }));
+    tally.set_capacity(&mut conditions);
+    tally.set_settings(&mut conditions, baseline_block);
+    let unapplied = tally.unapplied.iter().map(|(&field, nodes)| UnappliedField {
+        field: field.to_owned(),
+        node_count: nodes.len() as u64,
+        nodes: nodes.iter().take(LISTED).map(|&node| node.to_owned()).collect(),
     });
-    statuses.collect()
-}
-
-impl<'a> Reports<'a> {
-    fn of(target: &'a Target, now: Timestamp) -> Self {
-        Self {
-            observed_generation: target.status.observed_generation,
-            silent: target.behind_since.is_some_and(|since| now.duration_since(since) > PATIENCE),
-            volumes: target.status.volumes.iter().map(|it| ([&*it.tenant, &*it.pod_uid, &*it.claim], it)).collect(),
-        }
+    StorageTenantStatus {
+        observed_generation: Some(tenant.identity.generation),
+        conditions: conditions.finish(),
+        nodes: tally.nodes,
+        volumes: tally.volumes,
+        unapplied: unapplied.collect(),
+        unenforced: tally.unenforced,
+        conflicts: conflicts.into_iter().take(LISTED).collect(),
+        usage: coarse_usage(tally.usage),
     }
 }
 
-impl<'a> Tally<'a> {
-    fn add_node(&mut self, node: &'a str, load: Option<&Load>) {
-        self.nodes += 1;
-        match load {
-            None => self.unknown_hardware.push(node),
-            Some(load) if load.reservations > 1.0 => self.over_reserved.push(node),
-            Some(load) if load.limits > 1.0 => self.over_limited.push(node),
-            Some(_) => {}
-        }
-    }
-
-    fn add_volumes(&mut self, node: &'a str, entry: &TargetTenant, reports: &Reports, starting: &HashSet<&str>) {
-        let applied = reports.observed_generation >= Some(entry.policy_since);
-        if !applied {
-            self.waiting_for.push(node);
-        }
-        self.observing = entry.policy.mode == Mode::Observe;
-        for volume in entry.volumes.iter().filter(|volume| volume.departed_at.is_none()) {
-            self.volumes.total += 1;
-            let report = reports.volumes.get(&[&*entry.name, &*volume.pod_uid, &*volume.claim]).filter(|_| applied);
-            let (reason, message) = match report {
-                Some(_) if self.observing => {
-                    self.volumes.unenforced += 1;
-                    continue;
-                }
-                Some(report) if report.enforced => {
-                    self.volumes.enforced += 1;
-                    continue;
-                }
-                Some(report) if !is_passing(report, volume, starting) => {
-                    (report.reason.as_deref().unwrap_or("Unknown"), report.message.as_deref().unwrap_or_default())
-                }
-                None if reports.silent => {
-                    ("AgentSilent", "the node's agent does not answer its NodeTarget; check that its pod runs")
-                }
-                _ => {
-                    self.volumes.pending += 1;
-                    continue;
-                }
-            };
-            self.volumes.unenforced += 1;
-            if self.unenforced.len() < LISTED {
-                self.unenforced.push(UnenforcedVolume {
-                    node: node.to_owned(),
-                    namespace: volume.namespace.clone(),
-                    pod: volume.pod.clone(),
-                    claim: volume.claim.clone(),
-                    reason: clip(reason, 64),
-                    message: clip(message, 512),
-                });
-            }
-        }
-    }
-
-    fn finish(self, tenant: &Tenant, conflicts: BTreeSet<Conflict>, now: Timestamp) -> StorageTenantStatus {
-        let mut conditions = Conditions::new(&tenant.status.conditions, tenant.identity.generation, now);
-        self.set_ready(&mut conditions, tenant);
-        self.set_enforced(&mut conditions);
-        conditions.set_conflict(conflicts.first().map(|Conflict { namespace, claim, winner, loser }| {
-            let first = format!("Claim {namespace}/{claim} goes to {winner}, which is older, and not to {loser}");
-            format!("{first} ({} in all). Narrow spec.selector of one of them.", conflicts.len())
-        }));
-        self.set_capacity(&mut conditions);
-        StorageTenantStatus {
-            observed_generation: Some(tenant.identity.generation),
-            conditions: conditions.finish(),
-            nodes: self.nodes,
-            volumes: self.volumes,
-            unenforced: self.unenforced,
-            conflicts: conflicts.into_iter().take(LISTED).collect(),
-            usage: Usage { iops: coarse(self.usage.iops), throughput: coarse(self.usage.throughput), ..self.usage },
-        }
-    }
-
+impl Tally<'_> {
     fn set_ready(&self, conditions: &mut Conditions, tenant: &Tenant) {
         let (holds, reason, message) = if let Err(error) = &tenant.checked {
             (false, INVALID, format!("{error}. Running pods keep the last good policy, and new pods get none."))
+        } else if !self.full.is_empty() {
+            (false, FULL.0, format!("Not applied on {}: {}.", some_of(&self.full), FULL.1))
+        } else if !self.silent.is_empty() {
+            (false, AGENT_SILENT, format!("No word from the agent on {}. Check that it runs.", some_of(&self.silent)))
+        } else if !self.unapplied.is_empty() {
+            let fields = self.unapplied.iter().map(|(field, nodes)| format!("{field} on {}", some_of(nodes)));
+            let fields = fields.collect::<Vec<_>>().join("; ");
+            (false, UNAPPLIED, format!("Some agents are too old to apply {fields}. All else holds. Upgrade them."))
         } else if !self.waiting_for.is_empty() {
             (false, "WaitingForAgents", format!("Not yet applied on {}.", some_of(&self.waiting_for)))
         } else {
             (true, "Applied", "Every node that hosts the tenant has applied this spec.".into())
         };
         conditions.set(condition::READY, holds, reason, &message);
+    }
+
+    fn set_settings(&self, conditions: &mut Conditions, baseline_block: u64) {
+        if self.settings.len() <= 1 && self.settings.keys().all(|agents| agents.baseline_block == baseline_block) {
+            let message = "No host reports settings that differ from another's or from the operator's.";
+            return conditions.set(condition::SETTINGS_AGREE, true, "Agreed", message);
+        }
+        let groups = self.settings.iter().map(|(settings, nodes)| {
+            let AgentSettings { baseline_block, large_threshold, control_interval_millis } = settings;
+            format!(
+                "On {}: --baseline-block={baseline_block} --large-threshold={large_threshold} \
+                 --quantum={control_interval_millis}ms.",
+                some_of(nodes)
+            )
+        });
+        let message = format!(
+            "The budget does not mean the same everywhere; give all agents and the operator the same settings. {} The \
+             operator: --baseline-block={baseline_block}.",
+            groups.collect::<Vec<_>>().join(" ")
+        );
+        conditions.set(condition::SETTINGS_AGREE, false, "SettingsDiffer", &message);
     }
 
     fn set_enforced(&self, conditions: &mut Conditions) {
@@ -217,12 +132,8 @@ impl<'a> Tally<'a> {
     }
 }
 
-/// Whether a volume is unenforced only because its pod is on its way in or out.
-fn is_passing(report: &VolumeReport, volume: &TargetVolume, starting: &HashSet<&str>) -> bool {
-    let reason = report.reason.as_deref().unwrap_or_default();
-    starting.contains(&*volume.pod_uid)
-        || matches!(reason, "Draining" | "Gone" | "PodEnded")
-        || (reason == "NotMounted" && volume.kill_deadline.is_some())
+fn coarse_usage(usage: Usage) -> Usage {
+    Usage { iops: coarse(usage.iops), throughput: coarse(usage.throughput), ..usage }
 }
 
 /// Two significant digits, so that a steady load is not a stream of writes. It always fits the API's integers.

@@ -6,7 +6,7 @@
 use std::cell::LazyCell;
 use std::collections::HashMap;
 
-use iorm_crds::TargetVolume;
+use iorm_crds::{Bypass, TargetVolume, VolumeReport};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
@@ -106,15 +106,29 @@ fn refresh<'a>(world: &World, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
         entry.mode = volume.mode;
     }
     entry.system = pod.is_csi_plugin;
+    entry.bypass = bypass(world, pod, entry.bypass);
     entry.may_restart = pod.may_restart;
     entry.kill_deadline = entry.kill_deadline.take().max(pod.kill_deadline.map(Time));
     entry.departed_at = pod.vanished_at.map(|time| entry.departed_at.take().unwrap_or_else(|| stamp(time)));
     used
 }
 
+fn bypass(world: &World, pod: &Pod, before: Option<Bypass>) -> Option<Bypass> {
+    if pod.is_hotplug_holder {
+        return Some(Bypass::HotplugVolume);
+    }
+    match world.runtime_classes.get(pod.runtime_class.as_ref()?) {
+        Some(class) => class.bypasses_cgroup.then_some(Bypass::SandboxedRuntime),
+        // Deleting a class changes nothing for the pods that it started.
+        None => before,
+    }
+}
+
 /// The word of a dead node's agent does not count: its volumes would keep it among the hosts for ever.
 fn is_still_mounted(world: &World, used: &Use) -> bool {
     let reports = world.targets.get(used.node).map(|target| target.status.volumes.as_slice()).unwrap_or_default();
+    // A volume that leaks is not enforced, and yet has a limit to keep.
+    let has_limit = |report: &VolumeReport| report.enforced || report.device.is_some();
     world.nodes.get(used.node).is_some_and(|node| node.ready)
-        && reports.iter().any(|it| it.enforced && it.pod_uid == used.volume.pod_uid && it.claim == used.volume.claim)
+        && reports.iter().any(|it| has_limit(it) && it.pod_uid == used.volume.pod_uid && it.claim == used.volume.claim)
 }

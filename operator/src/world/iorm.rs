@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use iorm_crds::{
     DiskProfile, Hardware, HardwareGeneration, HardwareGenerationStatus, LabelSelector, NodeTarget, NodeTargetSpec,
-    NodeTargetStatus, StorageTenant, StorageTenantSpec, StorageTenantStatus, TenantPolicy,
+    NodeTargetStatus, StorageTenant, StorageTenantSpec, StorageTenantStatus, TargetTenant, TenantPolicy,
 };
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
@@ -139,6 +139,16 @@ pub struct Target {
     pub status: NodeTargetStatus,
     /// Since when the agent has had a newer plan before it and made no progress.
     pub behind_since: Option<Timestamp>,
+    /// When this process last saw the status change.
+    pub reported_at: Option<Timestamp>,
+}
+
+impl Target {
+    /// A tenant's entry in the stored spec.
+    pub fn tenant(&self, name: &str) -> Option<&TargetTenant> {
+        let tenants = &self.spec.as_ref()?.tenants;
+        tenants.get(tenants.binary_search_by(|entry| entry.name.as_str().cmp(name)).ok()?)
+    }
 }
 
 impl Fact for Target {
@@ -154,7 +164,8 @@ impl Fact for Target {
         let stalled = old.filter(|old| old.status.observed_generation == status.observed_generation);
         let behind_since = (status.observed_generation < Some(identity.generation))
             .then(|| stalled.and_then(|old| old.behind_since).unwrap_or(now));
-        Some(Self { identity, spec: object.spec.0.ok(), status, behind_since })
+        let reported_at = old.and_then(|old| if old.status == status { old.reported_at } else { Some(now) });
+        Some(Self { identity, spec: object.spec.0.ok(), status, behind_since, reported_at })
     }
 
     fn urgency(&self, old: &Self) -> Urgency {

@@ -1,7 +1,9 @@
 //! The operator's copy of the cluster: of each object, only what planning reads.
 
 mod iorm;
+mod lease;
 mod pod;
+mod runtime;
 mod storage;
 mod watch;
 
@@ -16,7 +18,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 
 pub use iorm::{Generation, Identity, Target, Tenant};
+pub use lease::AgentLease;
 pub use pod::Pod;
+pub use runtime::RuntimeClass;
 pub use storage::{Claim, Volume};
 pub use watch::Cache;
 
@@ -33,11 +37,15 @@ pub struct World {
     pub pods: BTreeMap<String, Pod>,
     pub claims: BTreeMap<String, Claim>,
     pub volumes: BTreeMap<String, Volume>,
+    pub runtime_classes: BTreeMap<String, RuntimeClass>,
+    pub leases: BTreeMap<String, AgentLease>,
 }
 
 /// How soon a change calls for a new plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
+    /// It changes nothing yet. The plan that is made every few seconds is soon enough.
+    Periodic,
     /// It can change only status, so it can wait for others like it.
     Report,
     /// It can change a limit.
@@ -47,6 +55,8 @@ pub enum Urgency {
 /// What is kept of one kind of object.
 pub trait Fact: PartialEq + Sized + Send + 'static {
     type Object: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static;
+    /// Whether limits depend on this kind. If only status does, planning goes on without the right to list it.
+    const SETS_LIMITS: bool = true;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self>;
 
@@ -57,6 +67,9 @@ pub trait Fact: PartialEq + Sized + Send + 'static {
     fn remains(_object: Self::Object, _old: Option<&Self>, _now: Timestamp) -> Option<Self> {
         None
     }
+
+    /// Called on each kept object when the watch of its kind has failed.
+    fn watch_failed(&mut self, _now: Timestamp) {}
 
     fn key(object: &Self::Object) -> String {
         object.name_any()
@@ -102,6 +115,9 @@ impl Fact for Namespace {
 pub struct Node {
     pub labels: Labels,
     pub ready: bool,
+    boot_id: Option<String>,
+    /// When this process saw the boot ID change.
+    pub rebooted_at: Option<Timestamp>,
 }
 
 impl Fact for Node {
@@ -111,8 +127,18 @@ impl Fact for Node {
         &mut world.nodes
     }
 
-    fn keep(object: core::Node, _: Option<&Self>, _: Timestamp) -> Option<Self> {
-        Some(Self { ready: is_ready(&object), labels: object.metadata.labels.unwrap_or_default() })
+    fn keep(object: core::Node, old: Option<&Self>, now: Timestamp) -> Option<Self> {
+        let info = object.status.as_ref().and_then(|status| status.node_info.as_ref());
+        let before = old.and_then(|old| old.boot_id.clone());
+        let boot_id = info.map(|info| info.boot_id.clone()).filter(|id| !id.is_empty()).or_else(|| before.clone());
+        let rebooted_at =
+            if before.is_some() && before != boot_id { Some(now) } else { old.and_then(|old| old.rebooted_at) };
+        Some(Self {
+            ready: is_ready(&object),
+            labels: object.metadata.labels.unwrap_or_default(),
+            boot_id,
+            rebooted_at,
+        })
     }
 }
 

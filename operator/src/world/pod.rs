@@ -28,6 +28,9 @@ pub struct Pod {
     /// It may start a container at a time when it has none running.
     pub may_restart: bool,
     pub is_csi_plugin: bool,
+    pub runtime_class: Option<String>,
+    /// It only holds volumes that KubeVirt has hot-plugged into a virtual machine in another pod.
+    pub is_hotplug_holder: bool,
     pub kill_deadline: Option<Timestamp>,
     /// When its object went while it had not finished, as in a forced deletion.
     pub vanished_at: Option<Timestamp>,
@@ -50,6 +53,7 @@ pub struct PodObject {
 struct Spec {
     node_name: Option<String>,
     restart_policy: Option<String>,
+    runtime_class_name: Option<String>,
     termination_grace_period_seconds: Option<i64>,
     volumes: Vec<PodVolume>,
     containers: Vec<Container>,
@@ -109,6 +113,12 @@ impl PodObject {
             mount.mount_propagation.as_deref() == Some("Bidirectional")
                 && self.spec.volumes.iter().any(|volume| volume.name == mount.name && volume.host_path.is_some())
         })
+    }
+
+    /// A tenant can imitate this, but gains nothing: the limit is written all the same.
+    fn is_hotplug_holder(&self) -> bool {
+        self.labels().get("kubevirt.io").is_some_and(|role| role == "hotplug-disk")
+            && self.owner_references().iter().any(|owner| owner.kind == "Pod")
     }
 
     /// Under CRI-O a pod has no pause process, so its cgroup is empty before each container that starts alone. The
@@ -173,6 +183,8 @@ impl Fact for Pod {
             starting: phase == "Pending",
             may_restart: object.may_restart(phase == "Pending"),
             is_csi_plugin: object.is_csi_plugin(),
+            runtime_class: object.spec.runtime_class_name.clone(),
+            is_hotplug_holder: object.is_hotplug_holder(),
             // A second deletion can shorten the grace period, but a kubelet that is already waiting may not heed it.
             kill_deadline: object.kill_deadline().max(old.and_then(|old| old.kill_deadline)),
             vanished_at: None,

@@ -7,13 +7,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use futures::StreamExt;
 use k8s_openapi::jiff::Timestamp;
 use kube::runtime::WatchStreamExt;
-use kube::runtime::watcher::{Config, Event, watcher};
+use kube::runtime::watcher::{Config, Error, Event, watcher};
 use kube::{Api, Client, Resource};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use super::{Claim, Fact, Generation, Namespace, Node, Pod, Target, Tenant, Urgency, Volume, World};
+use super::{
+    AgentLease, Claim, Fact, Generation, Namespace, Node, Pod, RuntimeClass, Target, Tenant, Urgency, Volume, World,
+};
 use crate::metrics::Metrics;
 
 /// The world, and word of its changes.
@@ -29,17 +31,19 @@ pub struct Cache {
 
 impl Cache {
     /// Starts the watches. They retry for ever, so a task ends only by a panic.
-    pub fn start(client: &Client, metrics: &Arc<Metrics>, tasks: &mut JoinSet<()>) -> Arc<Self> {
+    pub fn start(client: &Client, namespace: &str, metrics: &Arc<Metrics>, tasks: &mut JoinSet<()>) -> Arc<Self> {
         let cache = Arc::new(Self::default());
-        cache.follow::<Tenant>(client, Config::default(), metrics, tasks);
-        cache.follow::<Generation>(client, Config::default(), metrics, tasks);
+        cache.follow::<Tenant>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<Generation>(Api::all(client.clone()), Config::default(), metrics, tasks);
         // A page is held whole in memory, and a NodeTarget can be large.
-        cache.follow::<Target>(client, Config::default().page_size(50), metrics, tasks);
-        cache.follow::<Namespace>(client, Config::default(), metrics, tasks);
-        cache.follow::<Node>(client, Config::default(), metrics, tasks);
-        cache.follow::<Pod>(client, Config::default().fields("spec.nodeName!="), metrics, tasks);
-        cache.follow::<Claim>(client, Config::default(), metrics, tasks);
-        cache.follow::<Volume>(client, Config::default(), metrics, tasks);
+        cache.follow::<Target>(Api::all(client.clone()), Config::default().page_size(50), metrics, tasks);
+        cache.follow::<Namespace>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<Node>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<Pod>(Api::all(client.clone()), Config::default().fields("spec.nodeName!="), metrics, tasks);
+        cache.follow::<Claim>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<Volume>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<RuntimeClass>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<AgentLease>(Api::namespaced(client.clone(), namespace), Config::default(), metrics, tasks);
         cache
     }
 
@@ -50,17 +54,23 @@ impl Cache {
 
     fn follow<F: Fact>(
         self: &Arc<Self>,
-        client: &Client,
+        api: Api<F::Object>,
         config: Config,
         metrics: &Arc<Metrics>,
         tasks: &mut JoinSet<()>,
     ) {
         self.unlisted_kinds.fetch_add(1, Ordering::AcqRel);
         let (cache, metrics) = (Arc::clone(self), Arc::clone(metrics));
-        let mut events = watcher(Api::<F::Object>::all(client.clone()), config).default_backoff().boxed();
+        let mut events = watcher(api, config).default_backoff().boxed();
         tasks.spawn(async move {
             let mut listing = BTreeMap::new();
             let mut listed = false;
+            let mut count_as_listed = || {
+                if !std::mem::replace(&mut listed, true) {
+                    cache.unlisted_kinds.fetch_sub(1, Ordering::AcqRel);
+                }
+                Some(Urgency::Limit)
+            };
             while let Some(event) = events.next().await {
                 let now = Timestamp::now();
                 let urgency = match event {
@@ -79,22 +89,22 @@ impl Cache {
                     // The new list replaces the old at once, so no plan ever sees half of it.
                     Ok(Event::InitDone) => {
                         *F::table(&mut cache.world.lock()) = std::mem::take(&mut listing);
-                        if !std::mem::replace(&mut listed, true) {
-                            cache.unlisted_kinds.fetch_sub(1, Ordering::AcqRel);
-                        }
-                        Some(Urgency::Limit)
+                        count_as_listed()
                     }
                     Err(error) => {
                         let resource = F::Object::plural(&());
                         tracing::warn!(%resource, %error, "the watch failed, and will be retried");
                         metrics.watch_failed(&resource);
-                        None
+                        F::table(&mut cache.world.lock()).values_mut().for_each(|kept| kept.watch_failed(now));
+                        let forbidden =
+                            matches!(&error, Error::InitialListFailed(kube::Error::Api(it)) if it.code == 403);
+                        if forbidden && !F::SETS_LIMITS { count_as_listed() } else { None }
                     }
                 };
                 match urgency {
                     Some(Urgency::Limit) => cache.limit_changed.notify_one(),
                     Some(Urgency::Report) => cache.report_changed.notify_one(),
-                    None => {}
+                    Some(Urgency::Periodic) | None => {}
                 }
             }
         });

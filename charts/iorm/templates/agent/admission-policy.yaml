@@ -13,13 +13,19 @@ spec:
         apiVersions: ["*"]
         resources: [nodetargets, nodetargets/status]
         operations: [CREATE, UPDATE]
+      - apiGroups: [coordination.k8s.io]
+        apiVersions: ["*"]
+        resources: [leases]
+        operations: [CREATE, UPDATE]
   matchConditions:
     - name: from-an-agent
       expression: request.userInfo.username == 'system:serviceaccount:{{ .Release.Namespace }}:iorm-agent'
   validations:
+    # A Lease is named iorm-agent-NODE, or NODE where that would be too long.
     - expression: >-
-        request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]) == [object.metadata.name]
-      message: an agent may write only the NodeTarget of the node that its pod runs on
+        request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]).exists(node,
+        object.metadata.name == (request.resource.resource == 'leases' && size(node) <= 242 ? 'iorm-agent-' : '') + node)
+      message: an agent may write only the NodeTarget and the Lease of the node that its pod runs on
       reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -21,3 +21,19 @@ kind: ClusterRoleBinding
 metadata:
   {{- include "iorm.clusterMetadata" $agent | nindent 2 }}
 {{ include "iorm.binding" (list . "ClusterRole" "iorm-agent") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "iorm.metadata" $agent | nindent 2 }}
+rules:
+  # The admission policy narrows this to the Lease of the agent's own node.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "iorm.metadata" $agent | nindent 2 }}
+{{ include "iorm.binding" (list . "Role" "iorm-agent") }}

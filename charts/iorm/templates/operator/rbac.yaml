@@ -21,6 +21,9 @@ rules:
   - apiGroups: [iorm.io]
     resources: [nodetargets]
     verbs: [list, watch, create, patch, delete]
+  - apiGroups: [node.k8s.io]
+    resources: [runtimeclasses]
+    verbs: [list, watch]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
@@ -36,10 +39,10 @@ kind: Role
 metadata:
   {{- include "iorm.metadata" $operator | nindent 2 }}
 rules:
-  # RBAC cannot narrow `create` by name.
+  # RBAC cannot narrow `create` by name. The Leases that it watches are the agents'.
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
-    verbs: [create]
+    verbs: [create, list, watch]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     resourceNames: [iorm-operator]

@@ -1,6 +1,6 @@
 //! Measures the operator on a real API server, at 1,000 tenants, 10,000 pods and 100 nodes, and at a tenth of that.
 //!
-//! `e2e/cluster/run --cluster native -- target/release/operator-scale`
+//! `e2e/cluster/run --cluster native -- target/debug/operator-scale`
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -20,6 +20,7 @@ use kube::api::{
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, ResourceExt};
 use serde_json::Value;
+use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
 const PODS_PER_TENANT: usize = 10;
@@ -32,6 +33,9 @@ struct Args {
     /// The larger size, in tenants. There are ten times as many pods, and a tenth as many nodes
     #[arg(long, env = "IORM_TENANTS", default_value_t = 1000, value_parser = clap::value_parser!(u16).range(100..))]
     tenants: u16,
+    /// Measure instead the size of a NodeTarget when 100 tenants each span this many nodes
+    #[arg(long, env = "IORM_SPANNING", value_name = "NODES")]
+    spanning: Option<usize>,
 }
 
 struct Figures {
@@ -41,7 +45,11 @@ struct Figures {
 }
 
 fn main() -> Result<()> {
-    let tenants = usize::from(Args::parse().tenants);
+    let args = Args::parse();
+    if let Some(nodes) = args.spanning {
+        return measure_size(nodes);
+    }
+    let tenants = usize::from(args.tenants);
     let (tenth, full) = (measure(tenants / 10)?, measure(tenants)?);
     println!("\n{tenants} tenants, {} pods, {} nodes", tenants * PODS_PER_TENANT, tenants / 10);
     for (what, figure, target) in [
@@ -56,15 +64,51 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-fn measure(tenants: usize) -> Result<Figures> {
-    let (nodes, pods) = (tenants / 10, tenants * PODS_PER_TENANT);
-    println!("creating {tenants} tenants, {nodes} nodes, and {pods} pods with a claim and a volume each");
+fn start() -> Result<(ControlPlane, Runtime, Client)> {
     let plane = ControlPlane::start()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let client = runtime.block_on(async {
         let kubeconfig = Kubeconfig::read_from(plane.kubeconfig("admin"))?;
         anyhow::Ok(Client::try_from(Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?)?)
     })?;
+    Ok((plane, runtime, client))
+}
+
+fn measure_size(nodes: usize) -> Result<()> {
+    const TENANTS: usize = 100;
+    let name = |n: usize| format!("ip-10-100-{}-{}.eu-central-1.compute.internal", 100 + n / 100, 100 + n % 100);
+    println!("creating {nodes} nodes with names of {} characters, and {TENANTS} tenants on all of them", name(0).len());
+    let (plane, runtime, client) = start()?;
+    runtime.block_on(create(&client, nodes, |n| [objects::node(&name(n))]))?;
+    runtime.block_on(create(&client, TENANTS, |n| [objects::spanning_tenant(&format!("t{n}"))]))?;
+    let operator = Operator::start(&plane)?;
+    let stored = wait::until("the first NodeTarget is stored", || plane.get(&format!("nodetarget/{}", name(0))))?;
+    let tenants = items(&stored["spec"]["tenants"]);
+    ensure!(tenants.len() == TENANTS, "{} tenants are planned:\n{}", tenants.len(), operator.log());
+    let mut as_lists = stored.clone();
+    as_lists["spec"]["nodeNames"].take();
+    for tenant in as_lists["spec"]["tenants"].as_array_mut().into_iter().flatten() {
+        (tenant["hosts"], tenant["hostMask"]) = ((0..nodes).map(name).collect(), Value::Null);
+    }
+    let kibibytes = |object: &Value| object.to_string().len() / 1024;
+    println!(
+        "  a NodeTarget takes {} KiB; with lists of hosts it would take {}",
+        kibibytes(&stored),
+        kibibytes(&as_lists)
+    );
+    wait::until("every NodeTarget is stored", || {
+        let written = operator.metric(r#"writes_total{part="spec",result="ok""#)?;
+        ensure!(written >= nodes as f64, "{written} are; peak {:.0} MiB", operator.peak_mebibytes()?);
+        Ok(())
+    })?;
+    println!("  the operator's peak memory is {:.0} MiB", operator.peak_mebibytes()?);
+    Ok(())
+}
+
+fn measure(tenants: usize) -> Result<Figures> {
+    let (nodes, pods) = (tenants / 10, tenants * PODS_PER_TENANT);
+    println!("creating {tenants} tenants, {nodes} nodes, and {pods} pods with a claim and a volume each");
+    let (plane, runtime, client) = start()?;
     runtime.block_on(async {
         create(&client, 1, |_| [objects::generation("gen", 2_800_000)]).await?;
         create(&client, nodes, |n| [objects::node(&format!("n{n}"))]).await?;

@@ -2,25 +2,28 @@
 //!
 //! Nodes and pods are only objects here, so there can be thousands, and a test plays the agents' part.
 
+mod agent;
 pub mod objects;
 mod operator;
 
 use std::fs::{self, File};
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::{command, wait};
+pub use agent::Agent;
 pub use operator::Operator;
 
-/// One of the product's programs: in `$IORM_BIN_DIR`, or else in `target/release`.
+/// One of the product's programs: in `$IORM_BIN_DIR`, or else in `target/debug`.
 pub fn program(name: &str) -> PathBuf {
     std::env::var_os("IORM_BIN_DIR")
-        .map_or_else(|| command::repository().join("target/release"), PathBuf::from)
+        .map_or_else(|| command::repository().join("target/debug"), PathBuf::from)
         .join(name)
 }
 
@@ -55,6 +58,16 @@ pub fn free_ports<const N: usize>() -> Result<[u16; N]> {
     Ok(ports)
 }
 
+/// The body of a route that answers 200.
+fn http_get(address: &str, route: &str) -> Result<String> {
+    let mut stream = TcpStream::connect(address)?;
+    stream.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    ensure!(response.split(' ').nth(1) == Some("200"), "{response}");
+    Ok(response.split_once("\r\n\r\n").unwrap_or_default().1.to_owned())
+}
+
 /// etcd and kube-apiserver on loopback, with iorm's CRDs and the chart's RBAC for the operator.
 #[derive(Debug)]
 pub struct ControlPlane {
@@ -84,16 +97,14 @@ impl ControlPlane {
         plane.start_api_server()?;
         plane.operator_command(&["crds", "--apply"])?;
         plane.kubectl(&["create", "namespace", "iorm-system"])?;
-        let chart = command::repository().join("charts/iorm");
-        let rbac = "--show-only=templates/operator/rbac.yaml";
-        plane.apply(command::helm(&[
-            "template",
-            "iorm",
-            &chart.to_string_lossy(),
-            "--namespace=iorm-system",
-            rbac,
-        ])?)?;
+        plane.apply_template("operator/rbac.yaml")?;
         Ok(plane)
+    }
+
+    /// Applies one of the chart's templates, such as `agent/rbac.yaml`.
+    pub fn apply_template(&self, file: &str) -> Result<()> {
+        let (chart, only) = (command::repository().join("charts/iorm"), format!("--show-only=templates/{file}"));
+        self.apply(command::helm(&["template", "iorm", &chart.to_string_lossy(), "--namespace=iorm-system", &only])?)
     }
 
     /// Kills the API server. Its data stays.
@@ -117,15 +128,20 @@ impl ControlPlane {
         ready.map(drop).with_context(|| fs::read_to_string(self.folder.path().join("api.log")).unwrap_or_default())
     }
 
-    /// The kubeconfig of `admin` or `operator`.
+    /// The kubeconfig of `admin`, of `operator`, or of an [`Agent`] as `agent-NODE`.
     pub fn kubeconfig(&self, user: &str) -> String {
         self.folder.path().join(format!("{user}.kubeconfig")).to_string_lossy().into_owned()
     }
 
     /// Runs kubectl as the administrator, with this on its standard input.
     pub fn kubectl_with(&self, args: &[&str], input: &str) -> Result<String> {
+        self.kubectl_as("admin", args, input)
+    }
+
+    /// Runs kubectl with another [`Self::kubeconfig`].
+    pub fn kubectl_as(&self, user: &str, args: &[&str], input: &str) -> Result<String> {
         let cache = self.folder.path().join("cache");
-        let own = ["--kubeconfig", &self.kubeconfig("admin"), "--cache-dir", &cache.to_string_lossy()];
+        let own = ["--kubeconfig", &self.kubeconfig(user), "--cache-dir", &cache.to_string_lossy()];
         command::run("kubectl", &[&own, args].concat(), input)
     }
 
@@ -169,14 +185,19 @@ fn write_credentials(folder: &Path, port: u16) -> Result<()> {
     {
         let token = command::run("openssl", &["rand", "-hex", "24"], "")?.trim().to_owned();
         tokens += &format!("{token},{user},{file},{group}\n");
-        let cluster = json!({"server": format!("https://127.0.0.1:{port}"), "certificate-authority": folder.join("apiserver.crt")});
-        let kubeconfig = json!({
-            "apiVersion": "v1", "kind": "Config", "current-context": "own",
-            "clusters": [{"name": "own", "cluster": cluster}],
-            "users": [{"name": file, "user": {"token": token}}],
-            "contexts": [{"name": "own", "context": {"cluster": "own", "user": file}}],
-        });
-        fs::write(folder.join(format!("{file}.kubeconfig")), kubeconfig.to_string())?;
+        write_kubeconfig(folder, port, file, &token)?;
     }
     Ok(fs::write(folder.join("tokens.csv"), tokens)?)
+}
+
+fn write_kubeconfig(folder: &Path, port: u16, user: &str, token: &str) -> Result<()> {
+    let cluster =
+        json!({"server": format!("https://127.0.0.1:{port}"), "certificate-authority": folder.join("apiserver.crt")});
+    let kubeconfig = json!({
+        "apiVersion": "v1", "kind": "Config", "current-context": "own",
+        "clusters": [{"name": "own", "cluster": cluster}],
+        "users": [{"name": user, "user": {"token": token}}],
+        "contexts": [{"name": "own", "context": {"cluster": "own", "user": user}}],
+    });
+    Ok(fs::write(folder.join(format!("{user}.kubeconfig")), kubeconfig.to_string())?)
 }

@@ -26,6 +26,12 @@ pub fn tenant(name: &str, iops: u32) -> [Value; 2] {
     ]
 }
 
+/// A tenant that has every node as a host, through the gate.
+pub fn spanning_tenant(name: &str) -> Value {
+    let spec = json!({"limits": {"iops": 32_000}, "storageNodeSelector": {}});
+    json!({"apiVersion": "iorm.io/v1alpha1", "kind": "StorageTenant", "metadata": {"name": name}, "spec": spec})
+}
+
 /// A CSI volume `NAMESPACE-NAME`, a claim `NAME`, and a pod `NAME` that mounts it.
 pub fn workload(namespace: &str, name: &str, node: &str) -> [Value; 3] {
     let volume = format!("{namespace}-{name}");
@@ -62,7 +68,7 @@ pub fn items(array: &Value) -> &[Value] {
     array.as_array().map(Vec::as_slice).unwrap_or_default()
 }
 
-/// The patch with which an agent would answer a NodeTarget: every volume is enforced, or none is, for `reason`.
+/// The patch with which an agent of release 0.1.0 would answer a NodeTarget: every volume is enforced, or none is, for `reason`.
 pub fn report(target: &Value, reason: Option<&str>) -> Value {
     let tenants = items(&target["spec"]["tenants"]);
     let volumes = tenants.iter().flat_map(|tenant| {
@@ -75,6 +81,7 @@ pub fn report(target: &Value, reason: Option<&str>) -> Value {
     });
     json!({"status": {
         "observedGeneration": target["metadata"]["generation"],
+        "conditions": [],
         "volumes": volumes.collect::<Vec<_>>(),
         "tenants": tenants.iter().map(|tenant| json!({"name": tenant["name"], "iops": 250})).collect::<Vec<_>>(),
     }})

@@ -1,13 +1,11 @@
 //! An operator process on a [`ControlPlane`].
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{ControlPlane, Daemon, free_ports, program};
+use super::{ControlPlane, Daemon, free_ports, http_get, program};
 use crate::command;
 
 /// `iorm-operator run`, under the chart's RBAC. Dropping it is `kill -9`.
@@ -34,12 +32,7 @@ impl Operator {
 
     /// The body of a route that answers 200.
     pub fn get(&self, route: &str) -> Result<String> {
-        let mut stream = TcpStream::connect(&self.address).with_context(|| self.log())?;
-        stream.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())?;
-        let mut response = String::new();
-        stream.read_to_string(&mut response)?;
-        ensure!(response.split(' ').nth(1) == Some("200"), "{response}\n{}", self.log());
-        Ok(response.split_once("\r\n\r\n").unwrap_or_default().1.to_owned())
+        http_get(&self.address, route).with_context(|| self.log())
     }
 
     /// The sum of the samples that start with `iorm_operator_` and then `prefix`; zero if there are none.

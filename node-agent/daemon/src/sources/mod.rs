@@ -15,6 +15,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 
 use anyhow::Context as _;
+use iorm_crds::agent::AgentSettings;
 use iorm_linux::cgroup::Hierarchy;
 use tokio::sync::oneshot;
 
@@ -43,6 +44,7 @@ pub struct Args {
 pub struct Context {
     pub node_name: String,
     pub state_dir: PathBuf,
+    pub settings: AgentSettings,
     /// Absent if this machine has no usable I/O controller.
     pub hierarchy: Option<Hierarchy>,
     pub handle: Handle,

@@ -1,14 +1,16 @@
 //! Objects go in as the API server would send them, and the plan is written back as the API server would store it.
 
+mod agents;
 mod escapes;
 mod selection;
+mod size;
 mod status;
 
 use iorm_crds::TargetVolume;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use super::{Plan, plan};
+use super::{Plan, Settings, plan};
 use crate::world::{Claim, Fact, Generation, Namespace, Node, Pod, Target, Tenant, Volume, World};
 
 struct Cluster {
@@ -104,7 +106,8 @@ impl Cluster {
 
     /// Plans and stores the result. It checks that a second plan would write nothing.
     fn settle(&mut self) -> Plan {
-        let first = plan(&self.world, 8192, self.now);
+        let settings = Settings { baseline_block: 8192, namespace: "iorm-system".into() };
+        let first = plan(&self.world, &settings, self.now);
         self.world.targets.retain(|node, _| first.targets.contains_key(node));
         for (node, spec) in &first.targets {
             let old = self.world.targets.get(node);
@@ -116,12 +119,27 @@ impl Cluster {
         for (name, status) in &first.tenants {
             self.world.tenants.get_mut(name).unwrap().status = serde_json::from_value(json!(status)).unwrap();
         }
-        assert_eq!(plan(&self.world, 8192, self.now), first);
+        assert_eq!(plan(&self.world, &settings, self.now), first);
         first
     }
 
-    /// Answers a node's plan as its agent would: every volume is enforced, or none is, for `reason`.
+    /// Answers a node's plan as an agent of release 0.1.0 would: every volume is enforced, or none is, for `reason`.
     fn report(&mut self, node: &str, reason: Option<&str>) {
+        self.report_with(node, reason, json!({}));
+    }
+
+    /// Answers as an agent of this release would, with `patch` applied to its description of itself.
+    fn report_as_current(&mut self, node: &str, patch: Value) {
+        let settings = json!({"baselineBlock": 8192, "largeThreshold": 65_536, "controlIntervalMillis": 200});
+        let agent = merged(json!({"fields": ["latencyTarget", "disks", "hostMask"], "settings": settings}), patch);
+        let condition = json!({
+            "type": "LeaseRenewed", "status": "True", "reason": "Renewing", "message": "",
+            "lastTransitionTime": "2030-01-01T00:00:00Z",
+        });
+        self.report_with(node, None, json!({"agent": agent, "conditions": [condition]}));
+    }
+
+    fn report_with(&mut self, node: &str, reason: Option<&str>, patch: Value) {
         let target = &self.world.targets[node];
         let tenants = &target.spec.as_ref().unwrap().tenants;
         let volumes = tenants.iter().flat_map(|tenant| {
@@ -134,7 +152,7 @@ impl Cluster {
         let status =
             json!({"observedGeneration": generation, "volumes": volumes.collect::<Vec<_>>(), "tenants": usage});
         self.put::<Target>(
-            json!({"metadata": {"name": node, "generation": generation}, "spec": target.spec, "status": status}),
+            json!({"metadata": {"name": node, "generation": generation}, "spec": target.spec, "status": merged(status, patch)}),
         );
     }
 

@@ -1,12 +1,13 @@
-//! The CRDs and the operator against a real API server of their own. The tests play the agents' part.
+//! The CRDs and the operator against a real API server of their own. Most tests play the agents' part.
 
+mod agents;
 mod definitions;
 mod leadership;
 mod planning;
 
 use anyhow::{Result, ensure};
 use iorm_cluster_tests::control_plane::{ControlPlane, objects};
-use iorm_cluster_tests::wait;
+use iorm_cluster_tests::wait::{self, TIMEOUT_FLAG};
 use serde_json::{Value, json};
 
 /// Nodes n1 and n2, and tenant `acme` with pod `a` on n1 and pod `b` on n2.
@@ -22,6 +23,10 @@ fn expect(plane: &ControlPlane, object: &str, pointer: &str, expected: Value) ->
         ensure!(*stored.pointer(pointer).unwrap_or(&Value::Null) == expected, "{stored:#}");
         Ok(())
     })
+}
+
+fn await_condition(plane: &ControlPlane, object: &str, condition: &str) -> Result<()> {
+    plane.kubectl(&["wait", object, &format!("--for=condition={condition}"), TIMEOUT_FLAG]).map(drop)
 }
 
 fn patch(plane: &ControlPlane, object: &str, patch: Value) -> Result<()> {

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use iorm_cluster_tests::control_plane::{ControlPlane, Operator, objects};
-use iorm_cluster_tests::wait::{self, TIMEOUT_FLAG};
+use iorm_cluster_tests::wait;
 use serde_json::{Value, json};
 
-use super::{answer, expect, expect_limit, patch, populate, set_limit};
+use super::{answer, await_condition, expect, expect_limit, patch, populate, set_limit};
 
 const ACME: &str = "storagetenant/acme";
 
@@ -20,6 +20,7 @@ fn the_operator_plans_and_reports() -> Result<()> {
     let steps = [
         status_follows_the_agents,
         hardware_comes_and_goes,
+        a_sandboxed_pod_is_not_called_enforced,
         a_conflict_shows_on_both_tenants,
         an_edited_or_deleted_target_is_restored,
         a_bad_stored_tenant_stalls_nothing,
@@ -37,10 +38,6 @@ fn the_operator_plans_and_reports() -> Result<()> {
     expect(&plane, "nodetargets", "/items/1", Value::Null)?;
     ensure!(!operator.get("/metrics")?.contains(r#"tenant="acme""#), "metrics outlive their tenant");
     Ok(())
-}
-
-fn await_condition(plane: &ControlPlane, object: &str, condition: &str) -> Result<()> {
-    plane.kubectl(&["wait", object, &format!("--for=condition={condition}"), TIMEOUT_FLAG]).map(drop)
 }
 
 fn status_follows_the_agents(plane: &ControlPlane) -> Result<()> {
@@ -77,12 +74,31 @@ fn status_follows_the_agents(plane: &ControlPlane) -> Result<()> {
 }
 
 fn hardware_comes_and_goes(plane: &ControlPlane) -> Result<()> {
-    plane.apply(objects::generation("small", 800))?;
+    let mut generation = objects::generation("small", 800);
+    generation["spec"]["disks"] = json!([{"match": {"name": "sd*"}, "datasheet": generation["spec"]["datasheet"]}]);
+    plane.apply(generation)?;
+    expect(plane, "nodetarget/n1", "/spec/disks/0/throughput", json!(1 << 30))?;
     expect(plane, "nodetarget/n1", "/spec/tenants/0/utilization", json!(2.5))?;
     expect(plane, "hardwaregeneration/small", "/status/nodes", json!(2))?;
     await_condition(plane, ACME, "Oversubscribed")?;
     plane.kubectl(&["delete", "hardwaregeneration/small"])?;
-    expect(plane, "nodetarget/n1", "/spec/hardware", Value::Null)
+    expect(plane, "nodetarget/n1", "/spec/hardware", Value::Null)?;
+    expect(plane, "nodetarget/n1", "/spec/disks", Value::Null)
+}
+
+fn a_sandboxed_pod_is_not_called_enforced(plane: &ControlPlane) -> Result<()> {
+    let class = json!({"apiVersion": "node.k8s.io/v1", "kind": "RuntimeClass", "metadata": {"name": "vm"}, "handler": "kata-qemu"});
+    let [volume, claim, mut pod] = objects::workload("acme", "vm", "n2");
+    pod["spec"]["runtimeClassName"] = json!("vm");
+    plane.apply_all([class, volume, claim])?;
+    wait::until("the API server knows the RuntimeClass", || plane.apply(&pod))?;
+    patch(plane, "pod/vm", json!({"status": {"phase": "Running"}}))?;
+    expect(plane, "nodetarget/n2", "/spec/tenants/0/volumes/1/bypass", json!("SandboxedRuntime"))?;
+    answer(plane, "n1", None)?;
+    answer(plane, "n2", None)?;
+    expect(plane, ACME, "/status/unenforced/0/reason", json!("SandboxedRuntime"))?;
+    plane.kubectl(&["annotate", "runtimeclass/vm", "iorm.io/io-in-pod-cgroup=true"])?;
+    await_condition(plane, ACME, "Enforced")
 }
 
 fn a_conflict_shows_on_both_tenants(plane: &ControlPlane) -> Result<()> {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use iorm_crds::{NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeReport};
+use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeReport};
 use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
@@ -87,6 +87,9 @@ impl Surveyor {
         for (tenant, volume, storage) in found {
             let usage = Usage::of(volume);
             let placement = storage.and_then(|storage| self.place(&usage, storage, machine));
+            let bypass =
+                volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
+            let placement = placement.map(|placement| Placement { leak: bypass.or(placement.leak), ..placement });
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
             survey.next_kill = survey.next_kill.into_iter().chain(until_killed.flatten()).min();
             let killed = until_killed == Some(None);

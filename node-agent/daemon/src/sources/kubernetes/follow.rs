@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::StreamExt;
-use iorm_crds::{FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus};
+use iorm_crds::{FORMAT_VERSION, MASKED_FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus};
 use kube::Api;
 use kube::core::DeserializeGuard;
 use kube::runtime::watcher::{self, Event};
@@ -76,11 +76,18 @@ pub async fn follow(
 
 pub(super) fn read(target: DeserializeGuard<NodeTarget>) -> News {
     match target.0 {
-        Ok(NodeTarget { metadata, spec, .. }) if spec.format_version == FORMAT_VERSION => {
-            News::Plan(Revision { uid: metadata.uid, generation: metadata.generation }, spec)
+        // Only the expanded form goes on, so the state folder holds a plan that release 0.1.0 reads after a rollback.
+        Ok(NodeTarget { metadata, mut spec, .. })
+            if (FORMAT_VERSION..=MASKED_FORMAT_VERSION).contains(&spec.format_version) =>
+        {
+            match spec.expand_hosts() {
+                Ok(()) => News::Plan(Revision { uid: metadata.uid, generation: metadata.generation }, spec),
+                Err(error) => News::Unreadable(format!("cannot read the NodeTarget: {error}")),
+            }
         }
         Ok(target) => News::Unreadable(format!(
-            "the NodeTarget has formatVersion {}, and this agent reads {FORMAT_VERSION}; upgrade the agent",
+            "the NodeTarget has formatVersion {}, and this agent reads up to {MASKED_FORMAT_VERSION}; \
+             upgrade the agent",
             target.spec.format_version
         )),
         Err(invalid) => News::Unreadable(format!("cannot read the NodeTarget: {:?}; upgrade the agent", invalid.error)),

@@ -12,6 +12,8 @@ use crate::assignment::Unenforced;
 use crate::sources::place::{self, reason};
 
 const CSI: &str = "kubernetes.io~csi";
+const ISCSI: &str = "kubernetes.io~iscsi";
+const FC: &str = "kubernetes.io~fc";
 
 /// One pod's use of one PersistentVolume.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -83,7 +85,7 @@ impl<'a> Kubelet<'a> {
             SourceKind::Csi => &[CSI],
             SourceKind::Local => &["kubernetes.io~local-volume"],
             // Kubelet hands the in-tree volumes of the clouds to their CSI drivers.
-            _ => &[CSI, "kubernetes.io~iscsi", "kubernetes.io~fc"],
+            _ => &[CSI, ISCSI, FC],
         };
         let mount = |plugin| self.mounts.get(&(volume.pod_uid.as_str(), plugin, volume.persistent_volume.as_str()));
         Ok(self.resolver.resolve_mount(plugins.iter().copied().find_map(mount).ok_or_else(|| self.not_mounted())?)?)
@@ -93,18 +95,23 @@ impl<'a> Kubelet<'a> {
     fn raw_block(&self, volume: &TargetVolume) -> Result<Storage, Unenforced> {
         let TargetVolume { pod_uid, persistent_volume: name, .. } = volume;
         let nodes = match volume.source.kind {
-            SourceKind::Csi => vec![
+            SourceKind::Local => vec![format!("plugins/kubernetes.io~local-volume/volumeDevices/{name}/{pod_uid}")],
+            // Kubelet hands the in-tree volumes of the clouds to their CSI drivers, under the same name.
+            _ => vec![
                 format!("plugins/kubernetes.io/csi/volumeDevices/publish/{name}/{pod_uid}"),
                 format!("plugins/kubernetes.io/csi/volumeDevices/{name}/dev/{pod_uid}"),
             ],
-            SourceKind::Local => vec![format!("plugins/kubernetes.io~local-volume/volumeDevices/{name}/{pod_uid}")],
-            _ => {
-                let message = "the agent finds raw block devices of CSI and local volumes only; use a CSI driver";
-                return Err(Unenforced::because(reason::DEVICE_NOT_FOUND, message));
-            }
         };
         let device = |node: &String| self.resolver.resolve(&self.dir.join(node)).ok().filter(|it| it.folder.is_none());
-        nodes.iter().find_map(device).ok_or_else(|| self.not_mounted())
+        nodes.iter().find_map(device).ok_or_else(|| {
+            let link = |plugin| self.dir.join(format!("pods/{pod_uid}/volumeDevices/{plugin}/{name}"));
+            if volume.source.kind == SourceKind::Other && [ISCSI, FC].iter().any(|plugin| link(plugin).is_symlink()) {
+                let message = "the agent cannot find the raw block device of an iscsi or fc volume; use a CSI driver";
+                Unenforced::because(reason::DEVICE_NOT_FOUND, message)
+            } else {
+                self.not_mounted()
+            }
+        })
     }
 
     /// Kubelet mounts nothing for these, so the agent has to see the path itself.

@@ -3,6 +3,7 @@
 mod assign;
 mod follow;
 mod kubelet;
+mod lease;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -65,7 +66,7 @@ pub(super) async fn start(kubelet_dir: &Path, context: Context) -> anyhow::Resul
 
     let (node, stored) = (context.node_name, watch::Sender::new(NodeTargetStatus::default()));
     tokio::spawn(follow::follow(Api::all(client.clone()), node.clone(), news_sender, stored.clone()));
-    tokio::spawn(report::report(Api::all(client), node, context.handle, applied_receiver, stored));
+    tokio::spawn(report::report(client, node, context.settings, context.handle, applied_receiver, stored));
     Ok(look_sender)
 }
 
@@ -157,6 +158,7 @@ impl Source {
         let revision = self.revision.clone().filter(|_| self.outage.is_none());
         let applied = revision.map(|revision| Applied {
             revision,
+            lease_namespace: spec.lease_namespace.clone(),
             entries: survey.entries,
             refusal: self.refusal.clone(),
             serial,

@@ -4,17 +4,19 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use iorm_agent_api::status::{AgentStatus, Condition as AgentCondition, TenantStatus};
+use iorm_crds::agent::{AgentReport, AgentSettings, field};
 use iorm_crds::{NodeTarget, NodeTargetStatus, TenantReport, VolumeReport};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
-use kube::Api;
 use kube::api::{Patch, PatchParams};
+use kube::{Api, Client};
 use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::follow::Revision;
+use super::lease::Renewer;
 use crate::governor::Handle;
 
 /// How often to ask the governor for changes that no assignment caused.
@@ -22,12 +24,18 @@ const LOOK: Duration = Duration::from_secs(2);
 /// Between two writes, so that a burst of pods makes few.
 const GAP: Duration = Duration::from_millis(200);
 const USAGE_GAP: Duration = Duration::from_secs(15);
+/// Between two writes for a volume's message alone, whose figures may change all the time.
+const MESSAGE_GAP: Duration = Duration::from_secs(60);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The fields added since release 0.1.0 that this agent applies.
+const FIELDS: [&str; 3] = [field::LATENCY_TARGET, field::DISKS, field::HOST_MASK];
 
 /// What the source has put in force.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Applied {
     pub revision: Revision,
+    /// Absent under an operator of release 0.1.0, which reads no Lease.
+    pub lease_namespace: Option<String>,
     /// See `Survey::entries`.
     pub entries: Vec<(VolumeReport, Option<String>)>,
     /// Why a later revision is not in force.
@@ -38,39 +46,57 @@ pub struct Applied {
 
 /// Runs as long as the source does. `applied` is empty while there is no NodeTarget to write to.
 pub async fn report(
-    api: Api<NodeTarget>,
+    client: Client,
     node: String,
+    settings: AgentSettings,
     handle: Handle,
     mut applied: watch::Receiver<Option<Applied>>,
     stored: watch::Sender<NodeTargetStatus>,
 ) {
+    let (api, mut lease) = (Api::<NodeTarget>::all(client.clone()), Renewer::new(client, node.clone()));
+    let description = AgentReport { fields: FIELDS.map(str::to_owned).into(), settings };
     let (mut written, mut failing) = (Instant::now(), false);
     while !matches!(timeout(LOOK, applied.changed()).await, Ok(Err(_))) {
         let Some(current) = applied.borrow_and_update().clone() else { continue };
-        let agent = handle.status().await;
-        let old = stored.borrow().clone();
-        let new = status(&current, &agent, &old, Timestamp::now());
+        let mut agent = handle.status().await;
         // If the assignment has moved on meanwhile, the two do not describe the same moment.
-        let torn = applied.has_changed().unwrap_or(true);
-        if torn || !agent.ready || !is_worth_writing(&old, &new, written.elapsed() >= USAGE_GAP) {
+        if applied.has_changed().unwrap_or(true) || !agent.ready {
             continue;
         }
-        // The UID keeps this generation's number off a successor of the object.
-        let patch = Patch::Merge(json!({"metadata": {"uid": current.revision.uid}, "status": new}));
-        let result = timeout(WRITE_TIMEOUT, api.patch_status(&node, &PatchParams::default(), &patch)).await;
-        match result.map_err(anyhow::Error::from).and_then(|answer| Ok(answer?)) {
-            Ok(_) => {
+        agent.conditions.extend(current.lease_namespace.as_ref().map(|_| lease.condition()));
+        let old = stored.borrow().clone();
+        let mut new = status(&current, &agent, &old, Timestamp::now());
+        new.agent = current.lease_namespace.as_ref().map(|_| description.clone());
+        if is_worth_writing(&old, &new, written.elapsed()) {
+            if let Err(error) = write(&api, &node, &current.revision, &new).await {
+                if !std::mem::replace(&mut failing, true) {
+                    warn!(%error, "cannot write the NodeTarget's status; will try again");
+                }
+            } else {
                 stored.send_replace(new);
                 (written, failing) = (Instant::now(), false);
             }
-            Err(error) if !failing => {
-                warn!(%error, "cannot write the NodeTarget's status; will try again");
-                failing = true;
-            }
-            Err(_) => {}
+            sleep(GAP).await;
+        } else {
+            failing = false;
         }
-        sleep(GAP).await;
+        // A renewal vouches for the stored status, so it takes a control loop that answers and a status that is true.
+        if let Some(namespace) = current.lease_namespace.as_ref().filter(|_| !failing) {
+            lease.renew(namespace, current.revision.uid.as_deref()).await;
+        }
     }
+}
+
+async fn write(
+    api: &Api<NodeTarget>,
+    node: &str,
+    revision: &Revision,
+    status: &NodeTargetStatus,
+) -> anyhow::Result<()> {
+    // The UID keeps this generation's number off a successor of the object.
+    let patch = Patch::Merge(json!({"metadata": {"uid": revision.uid}, "status": status}));
+    timeout(WRITE_TIMEOUT, api.patch_status(node, &PatchParams::default(), &patch)).await??;
+    Ok(())
 }
 
 pub(super) fn status(
@@ -112,6 +138,7 @@ pub(super) fn status(
         observed_generation,
         conditions: agent.conditions.iter().chain([&accepted]).map(condition).collect(),
         agent_version: Some(agent.agent_version.clone()),
+        agent: None,
         cgroup_version: agent.cgroup_version.clone(),
         volumes: applied.entries.iter().map(volume).collect(),
         tenants: agent.tenants.iter().map(usage).collect(),
@@ -124,7 +151,7 @@ fn usage(tenant: &TenantStatus) -> TenantReport {
     TenantReport { name: tenant.name.clone(), iops, throughput, throttled: tenant.throttled }
 }
 
-pub(super) fn is_worth_writing(old: &NodeTargetStatus, new: &NodeTargetStatus, usage_is_due: bool) -> bool {
+pub(super) fn is_worth_writing(old: &NodeTargetStatus, new: &NodeTargetStatus, since_last: Duration) -> bool {
     // By more than a fifth, and by more than the noise of an idle volume.
     let moved = |old: u64, new: u64, noise: u64| old.abs_diff(new) > noise.max(old.max(new) / 5);
     let usage_moved = old.tenants.len() != new.tenants.len()
@@ -133,5 +160,11 @@ pub(super) fn is_worth_writing(old: &NodeTargetStatus, new: &NodeTargetStatus, u
                 || moved(old.iops, new.iops, 5)
                 || moved(old.throughput, new.throughput, 64 << 10)
         });
-    (usage_is_due && usage_moved) || *old != NodeTargetStatus { tenants: old.tenants.clone(), ..new.clone() }
+    let essence = |status: &NodeTargetStatus| {
+        let mut status = NodeTargetStatus { tenants: Vec::new(), ..status.clone() };
+        let unenforced = status.volumes.iter_mut().filter(|volume| !volume.enforced && since_last < MESSAGE_GAP);
+        unenforced.for_each(|volume| volume.message = None);
+        status
+    };
+    (since_last >= USAGE_GAP && usage_moved) || essence(old) != essence(new)
 }

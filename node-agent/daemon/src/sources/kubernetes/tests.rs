@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use iorm_agent_api::status::{AgentStatus, Rates, TenantStatus, VolumeStatus};
-use iorm_crds::{SourceKind, TargetTenant, TargetVolume, VolumeSource};
+use iorm_crds::{Bypass, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource};
 use iorm_linux::cgroup::Hierarchy;
 use iorm_linux::mountinfo::MountTable;
 use iorm_linux::storage::Resolver;
@@ -171,10 +171,15 @@ fn target_paths_name_the_pod_and_the_volume() {
 }
 
 #[test]
-fn a_later_format_is_refused() {
-    for (spec, readable) in
-        [(json!({"formatVersion": 1}), true), (json!({"formatVersion": 2}), false), (json!(7), false)]
-    {
+fn a_later_format_or_a_broken_mask_is_refused() {
+    let masked = |mask| json!({"formatVersion": 2, "nodeNames": "n1 n2", "tenants": [{"name": "a", "policy": {}, "hostMask": mask}]});
+    for (spec, readable) in [
+        (json!({"formatVersion": 1}), true),
+        (masked("c"), true),
+        (masked("c0"), false),
+        (json!({"formatVersion": 3}), false),
+        (json!(7), false),
+    ] {
         let target = serde_json::from_value(json!({"metadata": {"name": "n1"}, "spec": spec})).unwrap();
         assert_eq!(matches!(follow::read(target), News::Plan(..)), readable, "{spec}");
     }
@@ -183,7 +188,13 @@ fn a_later_format_is_refused() {
 #[test]
 fn enforcement_is_written_at_once_and_usage_seldom() {
     let entries = Node::new().survey(&[CSI_MOUNT]).entries;
-    let applied = Applied { revision: Revision { uid: None, generation: Some(4) }, entries, refusal: None, serial: 0 };
+    let applied = Applied {
+        revision: Revision { uid: None, generation: Some(4) },
+        lease_namespace: None,
+        entries,
+        refusal: None,
+        serial: 0,
+    };
     let status = |enforced, iops, old: &NodeTargetStatus, second| {
         let volumes = vec![VolumeStatus { name: "prod/db-0/data".into(), enforced, ..VolumeStatus::default() }];
         let tenant = TenantStatus { usage: Rates { iops, throughput: 0.0 }, volumes, ..TenantStatus::default() };
@@ -195,7 +206,53 @@ fn enforcement_is_written_at_once_and_usage_seldom() {
         (old.observed_generation, old.volumes[0].enforced, old.volumes[0].pod_uid.as_str()),
         (Some(4), true, "u1")
     );
-    let is_written = |enforced, iops, due| report::is_worth_writing(&old, &status(enforced, iops, &old, 60), due);
-    assert!(is_written(false, 1000.0, false) && is_written(true, 2000.0, true));
-    assert!(!is_written(true, 2000.0, false) && !is_written(true, 1100.0, true));
+    let is_written = |enforced, iops, seconds| {
+        report::is_worth_writing(&old, &status(enforced, iops, &old, 60), Duration::from_secs(seconds))
+    };
+    assert!(is_written(false, 1000.0, 0) && is_written(true, 2000.0, 15));
+    assert!(!is_written(true, 2000.0, 14) && !is_written(true, 1100.0, 15));
+}
+
+#[test]
+fn a_new_reason_is_written_at_once_and_new_figures_in_its_message_seldom() {
+    let status = |reason: &str, message: &str| {
+        let volume = iorm_crds::VolumeReport {
+            reason: Some(reason.into()),
+            message: Some(message.into()),
+            ..Default::default()
+        };
+        NodeTargetStatus { volumes: vec![volume], ..NodeTargetStatus::default() }
+    };
+    let is_written = |reason, seconds| {
+        report::is_worth_writing(&status("Leaking", "900"), &status(reason, "950"), Duration::from_secs(seconds))
+    };
+    assert!(is_written("Gone", 0) && !is_written("Leaking", 59) && is_written("Leaking", 60));
+}
+
+#[test]
+fn a_bypassed_volume_keeps_its_limit_and_has_its_reason() {
+    let mut node = Node::new();
+    node.volumes[0].bypass = Some(Bypass::SandboxedRuntime);
+    let placement = node.survey(&[CSI_MOUNT]).assignment.tenants["acme"].volumes[0].placement.clone().unwrap();
+    assert_eq!(placement.leak.unwrap().reason, "SandboxedRuntime");
+}
+
+#[test]
+fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
+    let mut node = Node::new();
+    node.surveyor = Surveyor::new(node.path("k"));
+    (node.volumes[0].source.kind, node.volumes[0].mode) = (SourceKind::Other, VolumeMode::Block);
+    assert_eq!(node.state(&[]), "NotMounted");
+    node.write("k/pods/u1/volumeDevices/kubernetes.io~iscsi/other", "");
+    symlink("/dev/sdb", node.path("k/pods/u1/volumeDevices/kubernetes.io~iscsi/pv")).unwrap();
+    assert_eq!(node.state(&[]), "DeviceNotFound");
+
+    // Only root can make a device node. Nothing opens it.
+    if rustix::process::geteuid().is_root() {
+        use rustix::fs::{CWD, FileType, Mode, makedev, mknodat};
+        let published = node.path("k/plugins/kubernetes.io/csi/volumeDevices/publish/pv");
+        fs::create_dir_all(&published).unwrap();
+        mknodat(CWD, published.join("u1"), FileType::BlockDevice, Mode::empty(), makedev(8, 16)).unwrap();
+        assert_eq!(node.state(&[]), "/kubepods/podu1 8:16");
+    }
 }

@@ -1,0 +1,116 @@
+//! Keeps each NodeTarget within what etcd stores.
+//!
+//! Lists of hosts grow with tenants times nodes, so long ones become bit masks. A tenant that still does not fit is
+//! left out, because an object that is too large would stop all changes for every tenant of the node.
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use iorm_crds::agent::field;
+use iorm_crds::{MASKED_FORMAT_VERSION, NodeTargetSpec, TargetTenant, TargetVolume, host_mask};
+
+use super::agents::Cause;
+use crate::world::Target;
+
+/// The most that a spec and its status may take by [`entry_bytes`]. It leaves a margin under etcd's 1.5 MiB.
+const MAX_BYTES: usize = 1280 << 10;
+/// Lists of hosts that take no more than this stay as they are, for people and for every release to read.
+const PLAIN_BYTES: usize = 64 << 10;
+
+pub const FULL: Cause = (
+    "NodeTargetFull",
+    "the node's NodeTarget would exceed its limit of 1.25 MiB with this tenant; put fewer tenants or volumes on the node",
+);
+
+/// Each tenant's hosts, among all nodes.
+pub struct Hosts<'a> {
+    /// Sorted.
+    nodes: Vec<&'a str>,
+    node_names: Arc<str>,
+    by_tenant: HashMap<String, HostSet<'a>>,
+}
+
+struct HostSet<'a> {
+    /// Sorted.
+    names: Vec<&'a str>,
+    list_bytes: usize,
+    mask: OnceCell<String>,
+}
+
+impl<'a> Hosts<'a> {
+    pub fn new(nodes: Vec<&'a str>, by_tenant: impl Iterator<Item = (String, Vec<&'a str>)>) -> Self {
+        let set = |names: Vec<&'a str>| {
+            let list_bytes = names.iter().map(|name| name.len() + r#""","#.len()).sum();
+            HostSet { names, list_bytes, mask: OnceCell::new() }
+        };
+        let by_tenant = by_tenant.map(|(tenant, names)| (tenant, set(names))).collect();
+        Self { node_names: nodes.join(" ").into(), nodes, by_tenant }
+    }
+
+    /// Gives each tenant of `spec` its hosts. Returns the tenants that it had to take out.
+    pub fn fill_in(&self, spec: &mut NodeTargetSpec, stored: Option<&Target>) -> Vec<TargetTenant> {
+        let mask_bytes = self.nodes.len().div_ceil(4);
+        let sets = || spec.tenants.iter().map(|entry| &self.by_tenant[&entry.name]);
+        let as_lists: usize = sets().map(|set| set.list_bytes).sum();
+        let as_masks = self.node_names.len() + sets().map(|set| set.list_bytes.min(mask_bytes)).sum::<usize>();
+        let entries: usize = spec.tenants.iter().map(entry_bytes).sum();
+        let lists_will_do = as_lists <= PLAIN_BYTES.max(2 * as_masks) || stored.is_some_and(reads_only_lists);
+        let masked = as_masks < as_lists && !(lists_will_do && entries + as_lists <= MAX_BYTES);
+        let is_masked = |set: &HostSet| masked && mask_bytes < set.list_bytes;
+
+        let mut left_out = Vec::new();
+        if entries + if masked { as_masks } else { as_lists } > MAX_BYTES {
+            let room = MAX_BYTES.saturating_sub(if masked { self.node_names.len() } else { 0 });
+            left_out = take_excess(&mut spec.tenants, room, stored, |entry| {
+                let set = &self.by_tenant[&entry.name];
+                entry_bytes(entry) + if is_masked(set) { mask_bytes } else { set.list_bytes }
+            });
+        }
+        if masked {
+            (spec.format_version, spec.node_names) = (MASKED_FORMAT_VERSION, Some(Arc::clone(&self.node_names)));
+        }
+        for entry in &mut spec.tenants {
+            let set = &self.by_tenant[&entry.name];
+            if is_masked(set) {
+                let mask = || host_mask(self.nodes.iter().map(|node| set.names.binary_search(node).is_ok()));
+                entry.host_mask = Some(set.mask.get_or_init(mask).clone());
+            } else {
+                entry.hosts = set.names.iter().map(|name| (*name).to_owned()).collect();
+            }
+        }
+        left_out
+    }
+}
+
+/// Whether the node's agent has reported, and is too old for masks.
+fn reads_only_lists(target: &Target) -> bool {
+    let fields = target.status.current_agent().map_or(&[][..], |agent| &agent.fields);
+    target.status.observed_generation.is_some() && !fields.iter().any(|name| name == field::HOST_MASK)
+}
+
+/// About what a tenant takes in the spec and the status together, without its hosts.
+fn entry_bytes(entry: &TargetTenant) -> usize {
+    let volume_bytes = |volume: &TargetVolume| {
+        let TargetVolume { namespace, pod, pod_uid, claim, persistent_volume, storage_class, source, .. } = volume;
+        let in_both = entry.name.len() + 2 * (namespace.len() + pod.len() + pod_uid.len() + claim.len());
+        let source = source.driver.iter().chain(&source.path).map(String::len).sum::<usize>();
+        400 + in_both + persistent_volume.len() + storage_class.len() + source
+    };
+    500 + 2 * entry.name.len() + entry.volumes.iter().map(volume_bytes).sum::<usize>()
+}
+
+/// Takes out the tenants for which there is no room. A newcomer never displaces a tenant that the node already limits,
+/// and one that has grown never displaces a smaller one.
+fn take_excess(
+    tenants: &mut Vec<TargetTenant>,
+    mut room: usize,
+    stored: Option<&Target>,
+    bytes: impl Fn(&TargetTenant) -> usize,
+) -> Vec<TargetTenant> {
+    tenants.sort_by_cached_key(|entry| (stored.and_then(|target| target.tenant(&entry.name)).is_none(), bytes(entry)));
+    let is_excess = |entry: &mut TargetTenant| room.checked_sub(bytes(entry)).map(|rest| room = rest).is_none();
+    let excess = tenants.extract_if(.., is_excess).collect();
+    tenants.sort_by(|a, b| a.name.cmp(&b.name));
+    excess
+}

@@ -1,0 +1,153 @@
+//! Gathers, for each tenant, what its nodes have been told and what their agents have reported.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use iorm_crds::agent::AgentSettings;
+use iorm_crds::{
+    Mode, NodeTargetSpec, TargetTenant, TargetVolume, TenantReport, UnenforcedVolume, Usage, VolumeCounts,
+};
+use k8s_openapi::jiff::Timestamp;
+
+use super::agents::{Agent, Cause};
+use super::capacity::Load;
+use super::conditions::clip;
+use super::size::FULL;
+use crate::world::World;
+
+/// The most entries in a status list.
+pub const LISTED: usize = 20;
+
+/// What is known of one tenant. Every list of nodes is sorted.
+#[derive(Default)]
+pub struct Tally<'a> {
+    pub nodes: u64,
+    pub volumes: VolumeCounts,
+    pub unenforced: Vec<UnenforcedVolume>,
+    pub usage: Usage,
+    pub observing: bool,
+    pub waiting_for: Vec<&'a str>,
+    pub silent: Vec<&'a str>,
+    /// The nodes whose NodeTarget has no room for it.
+    pub full: Vec<&'a str>,
+    /// For each field, the nodes that do not apply it.
+    pub unapplied: BTreeMap<&'static str, Vec<&'a str>>,
+    pub settings: BTreeMap<AgentSettings, Vec<&'a str>>,
+    pub unknown_hardware: Vec<&'a str>,
+    pub over_reserved: Vec<&'a str>,
+    pub over_limited: Vec<&'a str>,
+}
+
+/// Each tenant's tally, and whether the agent of each node that hosts one is silent.
+pub fn count<'a>(
+    world: &'a World,
+    targets: &'a BTreeMap<String, NodeTargetSpec>,
+    left_out: &'a BTreeMap<String, Vec<TargetTenant>>,
+    loads: &BTreeMap<String, Load>,
+    now: Timestamp,
+) -> (HashMap<&'a str, Tally<'a>>, BTreeMap<String, bool>) {
+    let starting: HashSet<&str> = world.pods.values().filter(|pod| pod.starting).map(|pod| &*pod.kubelet_uid).collect();
+    let (mut tallies, mut silent) = (HashMap::<_, Tally>::new(), BTreeMap::new());
+    for (node, spec) in targets {
+        let agent = Agent::of(world, node, now);
+        for entry in &spec.tenants {
+            let tally = tallies.entry(entry.name.as_str()).or_default();
+            tally.add_node(node, loads.get(node));
+            tally.add_agent(node, &agent, spec, entry);
+            tally.add_volumes(node, entry, |volume| match agent.silence {
+                Some(silence) => Some(Err(silence.explain())),
+                None => agent.verdict(entry, volume).filter(|verdict| {
+                    entry.policy.mode == Mode::Observe || !verdict.is_err_and(|why| is_passing(why, volume, &starting))
+                }),
+            });
+        }
+        for entry in left_out.get(node).into_iter().flatten() {
+            let tally = tallies.entry(entry.name.as_str()).or_default();
+            tally.add_node(node, loads.get(node));
+            tally.full.push(node);
+            tally.add_volumes(node, entry, |_| Some(Err(FULL)));
+        }
+        for report in agent.usage {
+            // An agent speaks only for the tenants that its node hosts.
+            if spec.tenants.binary_search_by(|entry| entry.name.cmp(&report.name)).is_ok() {
+                add_usage(&mut tallies.entry(report.name.as_str()).or_default().usage, report);
+            }
+        }
+        if !spec.tenants.is_empty() {
+            silent.insert(node.clone(), agent.silence.is_some());
+        }
+    }
+    (tallies, silent)
+}
+
+fn add_usage(usage: &mut Usage, report: &TenantReport) {
+    usage.iops = usage.iops.saturating_add(report.iops);
+    usage.throughput = usage.throughput.saturating_add(report.throughput);
+    usage.throttled |= report.throttled;
+}
+
+impl<'a> Tally<'a> {
+    fn add_node(&mut self, node: &'a str, load: Option<&Load>) {
+        self.nodes += 1;
+        match load {
+            None => self.unknown_hardware.push(node),
+            Some(load) if load.reservations > 1.0 => self.over_reserved.push(node),
+            Some(load) if load.limits > 1.0 => self.over_limited.push(node),
+            Some(_) => {}
+        }
+    }
+
+    fn add_agent(&mut self, node: &'a str, agent: &Agent, spec: &NodeTargetSpec, entry: &TargetTenant) {
+        if agent.silence.is_some() {
+            self.silent.push(node);
+        } else if agent.has_applied(entry) {
+            for field in agent.unapplied_fields(spec, entry) {
+                self.unapplied.entry(field).or_default().push(node);
+            }
+        } else {
+            self.waiting_for.push(node);
+        }
+        if let Some(description) = agent.description {
+            self.settings.entry(description.settings).or_default().push(node);
+        }
+    }
+
+    /// A volume with no verdict is pending.
+    fn add_volumes<'b>(
+        &mut self,
+        node: &str,
+        entry: &'b TargetTenant,
+        verdict: impl Fn(&'b TargetVolume) -> Option<Result<(), Cause<'b>>>,
+    ) {
+        self.observing = entry.policy.mode == Mode::Observe;
+        for volume in entry.volumes.iter().filter(|volume| volume.departed_at.is_none()) {
+            self.volumes.total += 1;
+            match verdict(volume) {
+                None => self.volumes.pending += 1,
+                Some(_) if self.observing => self.volumes.unenforced += 1,
+                Some(Ok(())) => self.volumes.enforced += 1,
+                Some(Err(cause)) => self.add_unenforced(node, volume, cause),
+            }
+        }
+    }
+
+    fn add_unenforced(&mut self, node: &str, volume: &TargetVolume, (reason, message): Cause) {
+        self.volumes.unenforced += 1;
+        if self.unenforced.len() < LISTED {
+            self.unenforced.push(UnenforcedVolume {
+                node: node.to_owned(),
+                namespace: volume.namespace.clone(),
+                pod: volume.pod.clone(),
+                claim: volume.claim.clone(),
+                reason: clip(reason, 64),
+                message: clip(message, 512),
+            });
+        }
+    }
+}
+
+/// Whether a volume is unenforced only because its pod is on its way in or out.
+fn is_passing((reason, _): Cause, volume: &TargetVolume, starting: &HashSet<&str>) -> bool {
+    starting.contains(&*volume.pod_uid)
+        || matches!(reason, "Draining" | "Gone" | "PodEnded")
+        || (reason == "NotMounted" && volume.kill_deadline.is_some())
+}

@@ -1,0 +1,65 @@
+//! How a NodeTarget stays within what etcd stores.
+
+use iorm_crds::NodeTargetSpec;
+
+use super::*;
+
+/// Nodes n1, n2 and 30 with names of 250 characters, and this many tenants that are on all of them.
+fn spanning(tenants: usize) -> Cluster {
+    let mut cluster = Cluster::new();
+    (0..30).for_each(|number| cluster.node(&format!("{number:x<250}"), "True"));
+    (0..tenants).for_each(|number| cluster.tenant(&format!("t{number:04}"), json!({"storageNodeSelector": {}})));
+    cluster
+}
+
+fn on_n1(cluster: &mut Cluster) -> NodeTargetSpec {
+    cluster.settle().targets.remove("n1").unwrap()
+}
+
+#[test]
+fn long_lists_of_hosts_become_masks_but_not_for_an_agent_that_cannot_read_them() {
+    assert_eq!(on_n1(&mut spanning(8)).format_version, 1);
+    let mut cluster = spanning(10);
+    cluster.workload("a", "n1", "fast");
+    cluster.generation("gen", json!({}), 1_000_000);
+    let (mut masked, load) = (on_n1(&mut cluster), cluster.settle().loads["n1"]);
+    assert_eq!((masked.format_version, masked.tenants[1].host_mask.as_deref()), (2, Some("ffffffff")));
+
+    cluster.report("n1", None);
+    let plain = on_n1(&mut cluster);
+    assert_eq!((plain.format_version, plain.tenants[1].hosts.len(), cluster.settle().loads["n1"]), (1, 32, load));
+    cluster.report_as_current("n1", json!({}));
+    assert_eq!(on_n1(&mut cluster), masked);
+    masked.expand_hosts().unwrap();
+    assert_eq!(masked, plain);
+}
+
+#[test]
+fn lists_that_could_never_be_stored_become_masks_for_any_agent() {
+    let mut cluster = spanning(170);
+    cluster.settle();
+    cluster.report("n1", None);
+    let spec = on_n1(&mut cluster);
+    assert_eq!((spec.format_version, spec.tenants.len()), (2, 170));
+}
+
+#[test]
+fn a_tenant_that_does_not_fit_is_refused_and_displaces_nobody() {
+    let mut cluster = Cluster::new();
+    let long = |number: usize| format!("{number:x<240}");
+    (0..700).for_each(|number| cluster.workload(&long(number), "n1", "fast"));
+    cluster.settle();
+    cluster.tenant("aaa", json!({"selector": {"storageClassNames": ["slow"]}}));
+    (700..900).for_each(|number| cluster.workload(&long(number), "n1", "slow"));
+    cluster.settle();
+    cluster.report("n1", None);
+    let plan = cluster.settle();
+    assert_eq!(plan.targets["n1"].tenants.iter().map(|entry| &entry.name).collect::<Vec<_>>(), ["acme"]);
+    let stored = &cluster.world.targets["n1"];
+    assert!(json!([stored.spec, stored.status]).to_string().len() < 1280 << 10);
+    assert_eq!(
+        (plan.tenants["aaa"].volumes.unenforced, &*plan.tenants["aaa"].unenforced[0].reason),
+        (200, "NodeTargetFull")
+    );
+    assert_eq!(cluster.condition("aaa", "Ready"), "False NodeTargetFull");
+}
