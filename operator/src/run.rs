@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::leader::Elector;
 use crate::metrics::Metrics;
-use crate::plan::{LINGER, Settings, plan};
+use crate::plan::{DEPARTED_RETENTION, Settings, plan};
 use crate::world::Cache;
 use crate::writer::Writer;
 
@@ -100,7 +100,9 @@ async fn reconcile(client: &Client, cache: &Cache, metrics: &Arc<Metrics>, setti
         let started = Instant::now();
         {
             let (mut world, now) = (cache.world.lock(), Timestamp::now());
-            world.pods.retain(|_, pod| pod.vanished_at.is_none_or(|time| now.duration_since(time) < LINGER));
+            world
+                .pods
+                .retain(|_, pod| pod.vanished_at.is_none_or(|time| now.duration_since(time) < DEPARTED_RETENTION));
             // The Lease of a node that has gone would otherwise be remembered for ever.
             world.leases.retain(|_, lease| now.duration_since(lease.renewed_at).as_hours() < 24);
             let plan = plan(&world, settings, now);

@@ -74,7 +74,7 @@ fn expand(paths: &[PathBuf]) -> anyhow::Result<Vec<(PathBuf, bool)>> {
 
 fn unenforced(catalog: &Catalog, node: &str, cgroup_root: &Path) -> anyhow::Result<Vec<String>> {
     let machine = Machine::new(Some(Hierarchy::detect(cgroup_root)?), Path::new("/"))?;
-    let tenants = assign::survey(catalog, node, &machine).assignment.tenants;
+    let tenants = assign::scan(catalog, node, &machine).assignment.tenants;
     if tenants.is_empty() {
         eprintln!("warning: no binding names the node {node:?}");
     }

@@ -9,7 +9,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use crate::world::World;
 
 /// How long an agent may leave a plan unanswered.
-const PATIENCE: SignedDuration = SignedDuration::from_secs(60);
+const ANSWER_TIMEOUT: SignedDuration = SignedDuration::from_secs(60);
 
 /// Why a volume is unenforced: a reason and a message.
 pub type Cause<'a> = (&'a str, &'a str);
@@ -44,7 +44,10 @@ impl Silence {
         } else if has_expired && target.status.current_agent().is_some() {
             Some(Self::LeaseExpired)
         } else {
-            target.behind_since.filter(|since| now.duration_since(*since) > PATIENCE).map(|_| Self::PlanUnanswered)
+            target
+                .behind_since
+                .filter(|since| now.duration_since(*since) > ANSWER_TIMEOUT)
+                .map(|_| Self::PlanUnanswered)
         }
     }
 

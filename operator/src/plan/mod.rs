@@ -26,7 +26,7 @@ pub use capacity::Load;
 pub use conditions::{clip, is_fault};
 use ownership::Owners;
 use size::Hosts;
-pub use uses::LINGER;
+pub use uses::DEPARTED_RETENTION;
 
 /// What the cluster's objects should be.
 #[derive(Debug, Default, PartialEq)]

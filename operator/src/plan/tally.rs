@@ -56,7 +56,8 @@ pub fn count<'a>(
             tally.add_volumes(node, entry, |volume| match agent.silence {
                 Some(silence) => Some(Err(silence.explain())),
                 None => agent.verdict(entry, volume).filter(|verdict| {
-                    entry.policy.mode == Mode::Observe || !verdict.is_err_and(|why| is_passing(why, volume, &starting))
+                    entry.policy.mode == Mode::Observe
+                        || !verdict.is_err_and(|why| is_transient(why, volume, &starting))
                 }),
             });
         }
@@ -146,7 +147,7 @@ impl<'a> Tally<'a> {
 }
 
 /// Whether a volume is unenforced only because its pod is on its way in or out.
-fn is_passing((reason, _): Cause, volume: &TargetVolume, starting: &HashSet<&str>) -> bool {
+fn is_transient((reason, _): Cause, volume: &TargetVolume, starting: &HashSet<&str>) -> bool {
     starting.contains(&*volume.pod_uid)
         || matches!(reason, "Draining" | "Gone" | "PodEnded")
         || (reason == "NotMounted" && volume.kill_deadline.is_some())

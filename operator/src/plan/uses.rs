@@ -14,7 +14,7 @@ use super::conditions::stamp;
 use crate::world::{Pod, World};
 
 /// How long a departed pod's volumes stay listed at the least.
-pub const LINGER: SignedDuration = SignedDuration::from_secs(30);
+pub const DEPARTED_RETENTION: SignedDuration = SignedDuration::from_secs(30);
 
 pub struct Use<'a> {
     pub node: &'a str,
@@ -51,7 +51,7 @@ pub fn find(world: &World, now: Timestamp) -> Vec<Use<'_>> {
     }
     uses.retain(|used| {
         let departed_at = used.volume.departed_at.as_ref();
-        departed_at.is_none_or(|time| now.duration_since(time.0) <= LINGER || is_still_mounted(world, used))
+        departed_at.is_none_or(|time| now.duration_since(time.0) <= DEPARTED_RETENTION || is_still_mounted(world, used))
     });
     uses
 }

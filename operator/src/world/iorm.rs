@@ -11,7 +11,7 @@ use k8s_openapi::jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 
-use super::{Fact, Urgency, World};
+use super::{Cached, Urgency, World};
 
 /// Which object this is, and which state of it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -80,7 +80,7 @@ pub struct Tenant {
     pub status: StorageTenantStatus,
 }
 
-impl Fact for Tenant {
+impl Cached for Tenant {
     type Object = TenantObject;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
@@ -108,7 +108,7 @@ pub struct Generation {
     pub status: HardwareGenerationStatus,
 }
 
-impl Fact for Generation {
+impl Cached for Generation {
     type Object = GenerationObject;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
@@ -151,7 +151,7 @@ impl Target {
     }
 }
 
-impl Fact for Target {
+impl Cached for Target {
     type Object = TargetObject;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {

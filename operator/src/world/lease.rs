@@ -7,7 +7,7 @@ use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 
-use super::{Fact, Urgency, World};
+use super::{Cached, Urgency, World};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct AgentLease {
@@ -26,7 +26,7 @@ impl AgentLease {
     }
 }
 
-impl Fact for AgentLease {
+impl Cached for AgentLease {
     type Object = Lease;
     const SETS_LIMITS: bool = false;
 

@@ -53,7 +53,7 @@ pub enum Urgency {
 }
 
 /// What is kept of one kind of object.
-pub trait Fact: PartialEq + Sized + Send + 'static {
+pub trait Cached: PartialEq + Sized + Send + 'static {
     type Object: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static;
     /// Whether limits depend on this kind. If only status does, planning goes on without the right to list it.
     const SETS_LIMITS: bool = true;
@@ -82,14 +82,14 @@ pub trait Fact: PartialEq + Sized + Send + 'static {
 
 impl World {
     /// Takes in one object's new state. `None` if nothing that is kept has changed.
-    pub fn update<F: Fact>(&mut self, object: F::Object, deleted: bool, now: Timestamp) -> Option<Urgency> {
+    pub fn update<F: Cached>(&mut self, object: F::Object, deleted: bool, now: Timestamp) -> Option<Urgency> {
         let table = F::table(self);
         let key = F::key(&object);
         let old = table.remove(&key);
         let new = if deleted { F::remains(object, old.as_ref(), now) } else { F::keep(object, old.as_ref(), now) };
         let urgency =
             (new != old).then(|| new.as_ref().zip(old).map_or(Urgency::Limit, |(new, old)| new.urgency(&old)));
-        table.extend(new.map(|fact| (key, fact)));
+        table.extend(new.map(|kept| (key, kept)));
         urgency
     }
 }
@@ -99,7 +99,7 @@ pub struct Namespace {
     pub labels: Labels,
 }
 
-impl Fact for Namespace {
+impl Cached for Namespace {
     type Object = core::Namespace;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
@@ -120,7 +120,7 @@ pub struct Node {
     pub rebooted_at: Option<Timestamp>,
 }
 
-impl Fact for Node {
+impl Cached for Node {
     type Object = core::Node;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {

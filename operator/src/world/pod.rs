@@ -8,7 +8,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use serde::Deserialize;
 
-use super::{Fact, World, lenient_metadata};
+use super::{Cached, World, lenient_metadata};
 
 /// A grace period beyond this can wrap around in the API server's arithmetic, and give a deadline in the past.
 const LONGEST_GRACE_SECONDS: i64 = 10 * 365 * 24 * 3600;
@@ -156,7 +156,7 @@ impl PodObject {
     }
 }
 
-impl Fact for Pod {
+impl Cached for Pod {
     type Object = PodObject;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {

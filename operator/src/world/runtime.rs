@@ -6,7 +6,7 @@ use k8s_openapi::api::node::v1 as node;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
-use super::{Fact, World};
+use super::{Cached, World};
 
 /// An administrator's word, `true` or `false`, on where a runtime does its disk I/O.
 const IN_POD_CGROUP: &str = "iorm.io/io-in-pod-cgroup";
@@ -17,7 +17,7 @@ pub struct RuntimeClass {
     pub bypasses_cgroup: bool,
 }
 
-impl Fact for RuntimeClass {
+impl Cached for RuntimeClass {
     type Object = node::RuntimeClass;
     const SETS_LIMITS: bool = false;
 

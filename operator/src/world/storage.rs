@@ -12,7 +12,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde::Deserialize;
 
-use super::{Fact, Labels, World, lenient_metadata};
+use super::{Cached, Labels, World, lenient_metadata};
 
 #[derive(Debug, PartialEq)]
 pub struct Claim {
@@ -42,7 +42,7 @@ struct ClaimSpec {
     volume_name: Option<String>,
 }
 
-impl Fact for Claim {
+impl Cached for Claim {
     type Object = ClaimObject;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
@@ -68,7 +68,7 @@ pub struct Volume {
     pub source: VolumeSource,
 }
 
-impl Fact for Volume {
+impl Cached for Volume {
     type Object = core::PersistentVolume;
 
     fn table(world: &mut World) -> &mut BTreeMap<String, Self> {

@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use super::{
-    AgentLease, Claim, Fact, Generation, Namespace, Node, Pod, RuntimeClass, Target, Tenant, Urgency, Volume, World,
+    AgentLease, Cached, Claim, Generation, Namespace, Node, Pod, RuntimeClass, Target, Tenant, Urgency, Volume, World,
 };
 use crate::metrics::Metrics;
 
@@ -52,7 +52,7 @@ impl Cache {
         self.unlisted_kinds.load(Ordering::Acquire) == 0
     }
 
-    fn follow<F: Fact>(
+    fn follow<F: Cached>(
         self: &Arc<Self>,
         api: Api<F::Object>,
         config: Config,
@@ -82,8 +82,8 @@ impl Cache {
                     }
                     Ok(Event::InitApply(object)) => {
                         let key = F::key(&object);
-                        let fact = F::keep(object, F::table(&mut cache.world.lock()).get(&key), now);
-                        listing.extend(fact.map(|fact| (key, fact)));
+                        let kept = F::keep(object, F::table(&mut cache.world.lock()).get(&key), now);
+                        listing.extend(kept.map(|kept| (key, kept)));
                         None
                     }
                     // The new list replaces the old at once, so no plan ever sees half of it.

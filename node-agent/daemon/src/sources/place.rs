@@ -61,7 +61,7 @@ pub fn usable(hierarchy: Option<&Hierarchy>) -> Result<&Hierarchy, Unenforced> {
     hierarchy.ok_or_else(|| Unenforced::because(reason::NO_IO_CONTROLLER, message))
 }
 
-/// Only looks: a cgroup or a controller that is missing is its owner's to add.
+/// Only reads: a cgroup or a controller that is missing is its owner's to add.
 pub fn place(
     hierarchy: &Hierarchy,
     cgroup: &str,

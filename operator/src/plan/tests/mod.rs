@@ -11,7 +11,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::{Plan, Settings, plan};
-use crate::world::{Claim, Fact, Generation, Namespace, Node, Pod, Target, Tenant, Volume, World};
+use crate::world::{Cached, Claim, Generation, Namespace, Node, Pod, Target, Tenant, Volume, World};
 
 struct Cluster {
     world: World,
@@ -62,11 +62,11 @@ impl Cluster {
         cluster
     }
 
-    fn put<F: Fact>(&mut self, object: Value) {
+    fn put<F: Cached>(&mut self, object: Value) {
         self.world.update::<F>(serde_json::from_value(object).unwrap(), false, self.now);
     }
 
-    fn delete<F: Fact>(&mut self, object: Value) {
+    fn delete<F: Cached>(&mut self, object: Value) {
         self.world.update::<F>(serde_json::from_value(object).unwrap(), true, self.now);
     }
 

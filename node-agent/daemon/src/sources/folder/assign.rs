@@ -13,24 +13,24 @@ use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
 
 /// The result of one look at the machine.
-pub struct Survey {
+pub struct Scan {
     pub assignment: Assignment,
     /// The directories in which a missing device, folder or cgroup would appear.
     pub awaited: BTreeSet<PathBuf>,
 }
 
-pub fn survey(catalog: &Catalog, node: &str, machine: &Machine) -> Survey {
+pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
     let mut bindings: HashMap<&str, Vec<_>> = HashMap::new();
     for (entry, binding) in catalog.bindings() {
         bindings.entry(&binding.tenant).or_default().push((entry, binding));
     }
-    let mut surveyor = Surveyor { machine, storage: HashMap::new(), awaited: BTreeSet::new(), problems: Vec::new() };
+    let mut scanner = Scanner { machine, storage: HashMap::new(), awaited: BTreeSet::new(), problems: Vec::new() };
     let mut tenants = BTreeMap::new();
     for (name, &Tenant { ref policy, latency_target_micros, gate }) in catalog.tenants() {
         let bindings = bindings.remove(name).unwrap_or_default();
         let here = bindings.iter().filter(|(_, binding)| binding.node == node);
         let volumes: Vec<_> =
-            here.map(|(entry, binding)| surveyor.volume(entry, binding, policy.shared_filesystems)).collect();
+            here.map(|(entry, binding)| scanner.volume(entry, binding, policy.shared_filesystems)).collect();
         if gate || !volumes.is_empty() {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
@@ -38,13 +38,13 @@ pub fn survey(catalog: &Catalog, node: &str, machine: &Machine) -> Survey {
             tenants.insert(name.to_owned(), TenantAssignment { policy, latency_target, hosts, gate, volumes });
         }
     }
-    Survey {
-        assignment: Assignment { tenants, problems: surveyor.problems, ..Assignment::default() },
-        awaited: surveyor.awaited,
+    Scan {
+        assignment: Assignment { tenants, problems: scanner.problems, ..Assignment::default() },
+        awaited: scanner.awaited,
     }
 }
 
-struct Surveyor<'a> {
+struct Scanner<'a> {
     machine: &'a Machine,
     /// Many bindings can name one path.
     storage: HashMap<&'a str, Result<Storage, Unenforced>>,
@@ -52,7 +52,7 @@ struct Surveyor<'a> {
     problems: Vec<String>,
 }
 
-impl<'a> Surveyor<'a> {
+impl<'a> Scanner<'a> {
     fn volume(
         &mut self,
         entry: &Entry,

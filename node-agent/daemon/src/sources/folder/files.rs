@@ -9,18 +9,18 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use inotify::{EventMask, WatchMask};
 use iorm_crds::manifest::{self, MAX_FILE_BYTES, ManifestError, Parsed};
-use rustix::fs::inotify::{ReadFlags, WatchFlags};
 
 use super::catalog::Contents;
-use crate::sources::inotify::{ENTRIES, Watcher};
+use crate::sources::watcher::{ENTRIES, Watcher};
 
 const MAX_FILES: usize = 10_000;
 const MAX_FOLDER_BYTES: u64 = 32 << 20;
 /// How long a file must stay as it is, or stay away, to be believed. Editors save in several steps.
 const SETTLE: Duration = Duration::from_millis(100);
 /// When a file that never settles is read all the same.
-const RESTLESS: Duration = Duration::from_millis(500);
+const LONGEST_SETTLE: Duration = Duration::from_millis(500);
 /// When a writer that has gone quiet without closing its file is no longer waited for.
 const ABANDONED: Duration = Duration::from_secs(30);
 /// Polling finds what inotify cannot: a folder that is swapped, or edited from another machine.
@@ -33,38 +33,38 @@ const LOCAL_FILESYSTEMS: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_19
 
 /// Changes whenever a file does. All zero for a link that leads nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Stamp {
+struct FileVersion {
     inode: (u64, u64),
     changed: (i64, i64),
     size: u64,
     is_file: bool,
 }
 
-impl Stamp {
+impl FileVersion {
     fn of(path: &Path) -> Self {
-        let stamp = |it: Metadata| Self {
+        let version = |it: Metadata| Self {
             inode: (it.dev(), it.ino()),
             changed: (it.ctime(), it.ctime_nsec()),
             size: it.len(),
             is_file: it.is_file(),
         };
-        fs::metadata(path).map(stamp).unwrap_or_default()
+        fs::metadata(path).map(version).unwrap_or_default()
     }
 }
 
-/// A change that is not believed yet. No stamp means that the file has gone.
+/// A change that is not believed yet. No version means that the file has gone.
 struct Unsettled {
-    stamp: Option<Stamp>,
-    stamped: Instant,
+    version: Option<FileVersion>,
+    changed_at: Instant,
     began: Instant,
 }
 
 pub struct Files {
     folder: PathBuf,
-    folder_stamp: Stamp,
+    folder_version: FileVersion,
     watcher: Watcher,
     poll_per_file: Duration,
-    known: BTreeMap<PathBuf, (Stamp, Contents)>,
+    known: BTreeMap<PathBuf, (FileVersion, Contents)>,
     unsettled: HashMap<PathBuf, Unsettled>,
     /// Files that are open for writing, with the time of the last write.
     open: HashMap<PathBuf, Instant>,
@@ -76,8 +76,8 @@ impl Files {
     pub fn new(folder: PathBuf, now: Instant) -> Self {
         Self {
             folder,
-            folder_stamp: Stamp::default(),
-            watcher: Watcher::new(ENTRIES | WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB),
+            folder_version: FileVersion::default(),
+            watcher: Watcher::new(ENTRIES | WatchMask::MODIFY | WatchMask::CLOSE_WRITE | WatchMask::ATTRIB),
             poll_per_file: POLL_PER_FILE,
             known: BTreeMap::new(),
             unsettled: HashMap::new(),
@@ -108,17 +108,17 @@ impl Files {
     /// Returns whether [`Self::contents`] has changed.
     pub fn poll(&mut self, now: Instant) -> bool {
         self.take_events(now);
-        let folder_stamp = Stamp::of(&self.folder);
-        if folder_stamp != self.folder_stamp {
-            self.folder_stamp = folder_stamp;
-            self.hurry(now);
+        let folder_version = FileVersion::of(&self.folder);
+        if folder_version != self.folder_version {
+            self.folder_version = folder_version;
+            self.poll_soon(now);
             self.watch();
         }
         if now < self.next_sweep {
             return false;
         }
-        let (changed, failure) = match stamps(&self.folder) {
-            Ok(stamps) => (self.sweep(&stamps, now), None),
+        let (changed, failure) = match versions(&self.folder) {
+            Ok(versions) => (self.sweep(&versions, now), None),
             Err(error) => (false, Some(format!("cannot read the manifests folder {:?}: {error}", self.folder))),
         };
         if changed {
@@ -131,22 +131,22 @@ impl Files {
 
     fn take_events(&mut self, now: Instant) {
         for (path, event) in self.watcher.events() {
-            if event.contains(ReadFlags::QUEUE_OVERFLOW) {
+            if event.contains(EventMask::Q_OVERFLOW) {
                 self.open.clear();
             } else if !path.file_name().is_some_and(is_manifest_name) {
                 continue;
-            } else if event.contains(ReadFlags::MODIFY) {
+            } else if event.contains(EventMask::MODIFY) {
                 self.open.insert(path, now);
-            } else if !event.contains(ReadFlags::ATTRIB) {
+            } else if !event.contains(EventMask::ATTRIB) {
                 self.open.remove(&path);
             }
-            self.hurry(now);
+            self.poll_soon(now);
         }
         self.open.retain(|_, written| now < *written + ABANDONED);
     }
 
     /// Not at once, so that a stream of events makes a bounded number of sweeps.
-    fn hurry(&mut self, now: Instant) {
+    fn poll_soon(&mut self, now: Instant) {
         self.next_sweep = self.next_sweep.min(now + SETTLE / 4);
     }
 
@@ -160,26 +160,26 @@ impl Files {
         self.poll_per_file = if is_plain && self.watcher.is_watching() { WATCHED_POLL_PER_FILE } else { POLL_PER_FILE };
     }
 
-    fn sweep(&mut self, stamps: &BTreeMap<PathBuf, Stamp>, now: Instant) -> bool {
-        let known = |path| self.known.get(path).map(|(stamp, _)| stamp);
-        let differing = stamps.keys().chain(self.known.keys()).filter(|&path| stamps.get(path) != known(path));
+    fn sweep(&mut self, versions: &BTreeMap<PathBuf, FileVersion>, now: Instant) -> bool {
+        let known = |path| self.known.get(path).map(|(version, _)| version);
+        let differing = versions.keys().chain(self.known.keys()).filter(|&path| versions.get(path) != known(path));
         let differing: BTreeSet<PathBuf> = differing.cloned().collect();
         self.unsettled.retain(|path, _| differing.contains(path));
         let mut changed = false;
         for path in differing {
-            let stamp = stamps.get(&path).copied();
-            if !self.has_settled(&path, stamp, now) {
+            let version = versions.get(&path).copied();
+            if !self.has_settled(&path, version, now) {
                 continue;
             }
-            match stamp {
+            match version {
                 None => drop(self.known.remove(&path)),
-                Some(stamp) => {
+                Some(version) => {
                     let mut contents = Contents::new(&path, &read(&path, true));
-                    contents.is_blank = stamp.size == 0;
-                    if Stamp::of(&path) != stamp {
+                    contents.is_blank = version.size == 0;
+                    if FileVersion::of(&path) != version {
                         continue;
                     }
-                    self.known.insert(path.clone(), (stamp, contents));
+                    self.known.insert(path.clone(), (version, contents));
                 }
             }
             self.unsettled.remove(&path);
@@ -188,13 +188,14 @@ impl Files {
         changed
     }
 
-    fn has_settled(&mut self, path: &Path, stamp: Option<Stamp>, now: Instant) -> bool {
-        let change = self.unsettled.entry(path.to_owned()).or_insert(Unsettled { stamp, stamped: now, began: now });
-        if change.stamp != stamp {
-            (change.stamp, change.stamped) = (stamp, now);
+    fn has_settled(&mut self, path: &Path, version: Option<FileVersion>, now: Instant) -> bool {
+        let change =
+            self.unsettled.entry(path.to_owned()).or_insert(Unsettled { version, changed_at: now, began: now });
+        if change.version != version {
+            (change.version, change.changed_at) = (version, now);
         }
-        let restless = now >= change.began + RESTLESS && stamp.is_some_and(|stamp| stamp.size > 0);
-        !self.open.contains_key(path) && (restless || now >= change.stamped + SETTLE)
+        let overdue = now >= change.began + LONGEST_SETTLE && version.is_some_and(|version| version.size > 0);
+        !self.open.contains_key(path) && (overdue || now >= change.changed_at + SETTLE)
     }
 }
 
@@ -207,26 +208,26 @@ fn is_manifest_name(name: &OsStr) -> bool {
 
 /// The files of a folder that the agent reads, in the order of their names.
 pub fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    Ok(stamps(folder)?.into_keys().collect())
+    Ok(versions(folder)?.into_keys().collect())
 }
 
-fn stamps(folder: &Path) -> io::Result<BTreeMap<PathBuf, Stamp>> {
-    let (mut stamps, mut bytes) = (Vec::new(), 0);
+fn versions(folder: &Path) -> io::Result<BTreeMap<PathBuf, FileVersion>> {
+    let (mut versions, mut bytes) = (Vec::new(), 0);
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         if is_manifest_name(&entry.file_name()) {
             let path = entry.path();
-            let stamp = Stamp::of(&path);
+            let version = FileVersion::of(&path);
             // A file over its own limit is refused alone.
-            bytes += if stamp.size > MAX_FILE_BYTES as u64 { 0 } else { stamp.size };
-            stamps.push((path, stamp));
+            bytes += if version.size > MAX_FILE_BYTES as u64 { 0 } else { version.size };
+            versions.push((path, version));
         }
-        if stamps.len() > MAX_FILES || bytes > MAX_FOLDER_BYTES {
+        if versions.len() > MAX_FILES || bytes > MAX_FOLDER_BYTES {
             let limit = format!("{MAX_FILES} manifest files or {} MiB", MAX_FOLDER_BYTES >> 20);
             return Err(io::Error::other(format!("it holds more than {limit}; remove some")));
         }
     }
-    Ok(stamps.into_iter().collect())
+    Ok(versions.into_iter().collect())
 }
 
 /// Reads and parses one file. `regular_only` refuses a pipe, on which the read could wait for ever.

@@ -11,38 +11,42 @@ use std::time::{Duration, Instant};
 
 use self::catalog::Catalog;
 use self::files::Files;
-use super::inotify::{ENTRIES, Watcher};
+use super::applier::Applier;
+use super::channel::{Receiver, Sender, channel};
 use super::machine::Machine;
-use super::mailbox::{Mailbox, Sender, mailbox};
-use super::outlet::Outlet;
-use super::saved::Saved;
-use super::{Context, Look};
+use super::state_file::StateFile;
+use super::thread::{self, Context, ScanRequest};
+use super::watcher::{ENTRIES, Watcher};
 
-/// Between two surveys of devices and cgroups when nothing is heard of them. It grows with the number of bindings,
+/// Between two scans of devices and cgroups when nothing is heard of them. It grows with the number of bindings,
 /// which keeps the cost at rest flat.
-const REST: Pace = Pace { least: Duration::from_millis(500), per_binding: Duration::from_millis(60) };
-/// Between two surveys when mounts, devices or cgroups come and go all the time.
-const BUSY: Pace = Pace { least: Duration::from_millis(50), per_binding: Duration::from_micros(500) };
+const IDLE: ScanInterval = ScanInterval { least: Duration::from_millis(500), per_binding: Duration::from_millis(60) };
+/// Between two scans when mounts, devices or cgroups come and go all the time.
+const BUSY: ScanInterval = ScanInterval { least: Duration::from_millis(50), per_binding: Duration::from_micros(500) };
 
-struct Pace {
+struct ScanInterval {
     least: Duration,
     per_binding: Duration,
 }
 
-impl Pace {
+impl ScanInterval {
     fn interval(&self, bindings: usize) -> Duration {
         self.least.max(self.per_binding * u32::try_from(bindings).unwrap_or(u32::MAX))
     }
 }
 
-pub(super) fn start(folder: PathBuf, hardware: Option<String>, context: Context) -> anyhow::Result<Sender<Look>> {
-    let saved = Saved::new(context.state_dir.join("manifests.json"));
+pub(super) fn start(
+    folder: PathBuf,
+    hardware: Option<String>,
+    context: Context,
+) -> anyhow::Result<Sender<ScanRequest>> {
+    let saved = StateFile::new(context.state_dir.join("manifests.json"));
     let catalog = saved.load();
     // With no policy to fall back on, a wrong --manifests is better said now than left to /status.
     if let (None, Err(error)) = (&catalog, files::list(&folder)) {
         anyhow::bail!("cannot read the manifests folder {folder:?}: {error}; check --manifests");
     }
-    let (sender, looks) = mailbox()?;
+    let (sender, requests) = channel()?;
     let source = Source {
         node: context.node_name,
         hardware,
@@ -53,10 +57,10 @@ pub(super) fn start(folder: PathBuf, hardware: Option<String>, context: Context)
         saved,
         machine: Machine::new(context.hierarchy, Path::new("/"))?,
         places: Watcher::new(ENTRIES),
-        looks,
-        outlet: Outlet::new(context.handle),
+        requests,
+        applier: Applier::new(context.handle),
     };
-    super::spawn(|| source.run())?;
+    thread::spawn(|| source.run())?;
     Ok(sender)
 }
 
@@ -67,12 +71,12 @@ struct Source {
     catalog: Catalog,
     /// What is wrong with the files.
     problems: Vec<String>,
-    saved: Saved<Catalog>,
+    saved: StateFile<Catalog>,
     machine: Machine,
     /// Watches the directories in which devices and cgroups appear.
     places: Watcher,
-    looks: Mailbox<Look>,
-    outlet: Outlet,
+    requests: Receiver<ScanRequest>,
+    applier: Applier,
 }
 
 impl Source {
@@ -83,26 +87,27 @@ impl Source {
             self.machine.wait(self.files.fd(), self.files.deadline(Instant::now()));
             self.files.poll(Instant::now());
         }
-        let (mut edited, mut looks) = (true, Vec::<Look>::new());
+        let (mut edited, mut requests) = (true, Vec::<ScanRequest>::new());
         loop {
             let changed = edited && self.reload();
-            let (bindings, mut stirred) = self.survey();
+            let (bindings, mut changed_meanwhile) = self.scan();
             if changed {
                 self.saved.store(&self.catalog);
             }
             self.saved.retry();
             // A CSI path names no binding.
-            looks.into_iter().for_each(|look| _ = look.answer.send(false));
+            requests.into_iter().for_each(|request| _ = request.answer.send(false));
 
-            let surveyed = Instant::now();
-            (edited, looks) = loop {
-                let due = surveyed + if stirred { BUSY } else { REST }.interval(bindings);
-                let fds = [self.files.fd(), self.places.fd(), Some(self.looks.fd())];
-                stirred |= self.machine.wait(fds.into_iter().flatten(), due.min(self.files.deadline(Instant::now())));
-                stirred |= !self.places.events().is_empty();
-                let (edited, looks) = (self.files.poll(Instant::now()), self.looks.take());
-                if edited || !looks.is_empty() || Instant::now() >= due {
-                    break (edited, looks);
+            let scanned = Instant::now();
+            (edited, requests) = loop {
+                let due = scanned + if changed_meanwhile { BUSY } else { IDLE }.interval(bindings);
+                let fds = [self.files.fd(), self.places.fd(), Some(self.requests.fd())];
+                changed_meanwhile |=
+                    self.machine.wait(fds.into_iter().flatten(), due.min(self.files.deadline(Instant::now())));
+                changed_meanwhile |= !self.places.events().is_empty();
+                let (edited, requests) = (self.files.poll(Instant::now()), self.requests.take());
+                if edited || !requests.is_empty() || Instant::now() >= due {
+                    break (edited, requests);
                 }
             };
         }
@@ -124,9 +129,9 @@ impl Source {
     }
 
     /// Returns how many bindings this node has, and whether something may have changed unnoticed meanwhile.
-    fn survey(&mut self) -> (usize, bool) {
+    fn scan(&mut self) -> (usize, bool) {
         self.machine.refresh();
-        let assign::Survey { mut assignment, awaited } = assign::survey(&self.catalog, &self.node, &self.machine);
+        let assign::Scan { mut assignment, awaited } = assign::scan(&self.catalog, &self.node, &self.machine);
         let mut problems = self.problems.clone();
         if let Some(name) = &self.hardware {
             if let Some(generation) = self.catalog.generation(name) {
@@ -140,7 +145,7 @@ impl Source {
         }
         assignment.problems.splice(..0, problems);
         let bindings = assignment.tenants.values().map(|tenant| tenant.volumes.len()).sum();
-        self.outlet.send(assignment);
+        self.applier.send(assignment);
         (bindings, self.places.watch_only(awaited.into_iter().chain(["/dev".into()])))
     }
 }

@@ -184,7 +184,7 @@ fn a_mistyped_tenant_keeps_the_binding_but_a_deleted_one_ends_it() {
 #[test]
 fn the_last_good_version_survives_a_restart() {
     let mut folder = Folder::with(&[("a.yaml", tenant("a", 100) + &binding("db", "n1", "a"))]);
-    let mut saved = Saved::new(folder.top.path().join("saved.json"));
+    let mut saved = StateFile::new(folder.top.path().join("saved.json"));
     saved.store(&folder.catalog);
     folder.write("a.yaml", "kind: [");
     (folder.files, folder.catalog) = (Files::new(folder.path(""), folder.now), saved.load().unwrap());
@@ -199,7 +199,7 @@ fn a_latency_target_and_disks_are_assigned_after_a_restart_too() {
         + &object("HardwareGeneration", "gen", &format!("{sheet}, disks: [{{match: {{name: sd*}}, {sheet}}}]"));
     let folder = Folder::with(&[("all.yaml", text)]);
     let catalog: Catalog = serde_json::from_value(serde_json::json!(folder.catalog)).unwrap();
-    let assignment = assign::survey(&catalog, "n1", &Machine::new(None, Path::new("/")).unwrap()).assignment;
+    let assignment = assign::scan(&catalog, "n1", &Machine::new(None, Path::new("/")).unwrap()).assignment;
     assert_eq!(assignment.tenants["a"].latency_target, Some(Duration::from_micros(500)));
     assert!(catalog.generation("gen").unwrap().disks[0].matches("sdb", ""));
 }
@@ -230,15 +230,15 @@ fn a_node_takes_its_own_bindings_and_every_gate_tenant() {
         binding("four", "n3", "gated"),
     ];
     let folder = Folder::with(&[("all.yaml", text.concat())]);
-    let survey = assign::survey(&folder.catalog, "n2", &Machine::new(None, Path::new("/")).unwrap());
-    let tenants = survey.assignment.tenants.iter();
+    let scan = assign::scan(&folder.catalog, "n2", &Machine::new(None, Path::new("/")).unwrap());
+    let tenants = scan.assignment.tenants.iter();
     let tenants: Vec<_> =
         tenants.map(|(name, it)| (name.as_str(), it.hosts.join(","), it.gate, it.volumes.len())).collect();
     assert_eq!(tenants, [("gated", "n2,n3".into(), true, 0), ("here", "n1,n2".into(), false, 1)]);
-    let [problem] = &survey.assignment.problems[..] else { panic!("{:?}", survey.assignment.problems) };
+    let [problem] = &scan.assignment.problems[..] else { panic!("{:?}", scan.assignment.problems) };
     assert!(
         problem.contains("all.yaml: VolumeBinding one: spec.path: \"/dev/no-such-disk\" does not exist"),
         "{problem}"
     );
-    assert!(survey.awaited.contains(Path::new("/dev")));
+    assert!(scan.awaited.contains(Path::new("/dev")));
 }

@@ -9,7 +9,7 @@ use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
 
-use super::kubelet::{Kubelet, Usage};
+use super::kubelet::{Kubelet, PodVolume};
 use crate::assignment::{Assignment, Placement, PodClaim, TenantAssignment, Unenforced, VolumeAssignment};
 use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
@@ -28,9 +28,9 @@ pub enum Outcome {
 
 /// The result of one look at the machine.
 #[derive(Default)]
-pub struct Survey {
+pub struct Scan {
     pub assignment: Assignment,
-    pub outcomes: HashMap<Usage, Outcome>,
+    pub outcomes: HashMap<PodVolume, Outcome>,
     /// For each entry, its report as far as the NodeTarget knows it, and its name in the assignment. A volume whose
     /// pod has ended has no name there.
     pub entries: Vec<(VolumeReport, Option<String>)>,
@@ -39,20 +39,20 @@ pub struct Survey {
 }
 
 /// Remembers what it has found, since a pod's last I/O comes after its volume has left the mount table.
-pub struct Surveyor {
+pub struct Scanner {
     pub kubelet_dir: PathBuf,
     /// By pod UID.
     cgroups: BTreeMap<String, String>,
     /// Volumes that have been placed.
-    placed: HashMap<Usage, Storage>,
+    placed: HashMap<PodVolume, Storage>,
 }
 
-impl Surveyor {
+impl Scanner {
     pub fn new(kubelet_dir: PathBuf) -> Self {
         Self { kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
     }
 
-    pub fn survey(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Survey {
+    pub fn scan(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Scan {
         let kubelet = Kubelet::new(&self.kubelet_dir, &machine.resolver);
         let (mut found, mut unmounted) = (Vec::new(), HashSet::new());
         for tenant in &spec.tenants {
@@ -60,7 +60,7 @@ impl Surveyor {
             for volume in &tenant.volumes {
                 let seen = kubelet.storage(volume, sharing);
                 if seen.as_ref().is_err_and(|why| why.reason == reason::NOT_MOUNTED) {
-                    unmounted.insert(Usage::of(volume));
+                    unmounted.insert(PodVolume::of(volume));
                 }
                 found.push((tenant, volume, self.storage(volume, sharing, seen, machine)));
             }
@@ -70,9 +70,9 @@ impl Surveyor {
         let mounted = found.iter().filter(|(_, _, storage)| storage.is_ok());
         self.find_cgroups(mounted.map(|(_, volume, _)| volume.pod_uid.as_str()).collect(), machine);
 
-        let mut survey = Survey::default();
-        survey.assignment.hardware.clone_from(&spec.hardware);
-        survey.assignment.disks.clone_from(&spec.disks);
+        let mut scan = Scan::default();
+        scan.assignment.hardware.clone_from(&spec.hardware);
+        scan.assignment.disks.clone_from(&spec.disks);
         for tenant in &spec.tenants {
             let assigned = TenantAssignment {
                 policy: tenant.policy.clone(),
@@ -81,25 +81,25 @@ impl Surveyor {
                 gate: tenant.gate,
                 volumes: Vec::new(),
             };
-            survey.assignment.tenants.insert(tenant.name.clone(), assigned);
+            scan.assignment.tenants.insert(tenant.name.clone(), assigned);
         }
         let mut names = HashSet::new();
         for (tenant, volume, storage) in found {
-            let usage = Usage::of(volume);
-            let placement = storage.and_then(|storage| self.place(&usage, storage, machine));
+            let pod_volume = PodVolume::of(volume);
+            let placement = storage.and_then(|storage| self.place(&pod_volume, storage, machine));
             let bypass =
                 volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
             let placement = placement.map(|placement| Placement { leak: bypass.or(placement.leak), ..placement });
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
-            survey.next_kill = survey.next_kill.into_iter().chain(until_killed.flatten()).min();
+            scan.next_kill = scan.next_kill.into_iter().chain(until_killed.flatten()).min();
             let killed = until_killed == Some(None);
             // Kubelet unmounts a pod's volumes after its last container and before it removes the cgroup. That tells
             // of the ends that the operator cannot foresee, such as an eviction.
-            let pod_ending = !volume.may_restart || (placement.is_ok() && unmounted.contains(&usage));
+            let pod_ending = !volume.may_restart || (placement.is_ok() && unmounted.contains(&pod_volume));
 
             let reason = placement.as_ref().err().map(|why| why.reason);
             let ended = matches!(reason, Some(reason::NOT_MOUNTED | reason::CGROUP_NOT_FOUND))
-                && (killed || volume.departed_at.is_some() || self.placed.contains_key(&usage));
+                && (killed || volume.departed_at.is_some() || self.placed.contains_key(&pod_volume));
             let outcome = match reason {
                 None => Outcome::Placed,
                 Some(reason::CGROUP_NOT_FOUND | reason::NO_IO_CONTROLLER) if !ended && machine.hierarchy.is_some() => {
@@ -107,10 +107,10 @@ impl Surveyor {
                 }
                 Some(_) => Outcome::Unenforced,
             };
-            survey.outcomes.insert(usage, outcome);
+            scan.outcomes.insert(pod_volume, outcome);
 
             let name = (!ended).then(|| unique_name(volume, &mut names));
-            if let (Some(name), Some(assigned)) = (&name, survey.assignment.tenants.get_mut(&tenant.name)) {
+            if let (Some(name), Some(assigned)) = (&name, scan.assignment.tenants.get_mut(&tenant.name)) {
                 let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
                 assigned.volumes.push(VolumeAssignment {
                     name: name.clone(),
@@ -122,10 +122,10 @@ impl Surveyor {
                     placement,
                 });
             }
-            survey.entries.push((blank_report(&tenant.name, volume), name));
+            scan.entries.push((blank_report(&tenant.name, volume), name));
         }
-        self.placed.retain(|usage, _| survey.outcomes.contains_key(usage));
-        survey
+        self.placed.retain(|pod_volume, _| scan.outcomes.contains_key(pod_volume));
+        scan
     }
 
     fn storage(
@@ -141,7 +141,7 @@ impl Surveyor {
             return Err(Unenforced::because(reason::SYSTEM_POD, message));
         }
         let storage = seen.or_else(|why| {
-            let before = self.placed.get(&Usage::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
+            let before = self.placed.get(&PodVolume::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
             before.filter(|storage| machine.resolver.is_attached(&storage.disk)).cloned().ok_or(why)
         })?;
         place::check_sharing(&storage, sharing).map(|()| storage)
@@ -153,9 +153,9 @@ impl Surveyor {
         self.cgroups.extend(find_pod_cgroups(hierarchy.root(), &uids));
     }
 
-    fn place(&mut self, usage: &Usage, storage: Storage, machine: &Machine) -> Result<Placement, Unenforced> {
+    fn place(&mut self, pod_volume: &PodVolume, storage: Storage, machine: &Machine) -> Result<Placement, Unenforced> {
         let hierarchy = place::usable(machine.hierarchy.as_ref())?;
-        let cgroup = self.cgroups.get(&usage.pod_uid).ok_or_else(|| {
+        let cgroup = self.cgroups.get(&pod_volume.pod_uid).ok_or_else(|| {
             let message = format!(
                 "the pod has no cgroup under {:?}; if it is running, mount the host's /sys/fs/cgroup there, and leave \
                  kubelet's cgroupsPerQOS on",
@@ -164,7 +164,7 @@ impl Surveyor {
             Unenforced::because(reason::CGROUP_NOT_FOUND, message)
         })?;
         let placement = place::place(hierarchy, cgroup, &storage, &machine.resolver)?;
-        self.placed.insert(usage.clone(), storage);
+        self.placed.insert(pod_volume.clone(), storage);
         Ok(placement)
     }
 }

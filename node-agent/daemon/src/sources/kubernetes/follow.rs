@@ -9,7 +9,7 @@ use kube::core::DeserializeGuard;
 use kube::runtime::watcher::{self, Event};
 use tokio::sync::watch;
 
-use crate::sources::mailbox::Sender;
+use crate::sources::channel::Sender;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(4);
@@ -24,7 +24,7 @@ pub struct Revision {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum News {
+pub enum Update {
     Plan(Revision, NodeTargetSpec),
     /// The API server says that this node has no NodeTarget.
     Absent,
@@ -37,7 +37,7 @@ pub enum News {
 pub async fn follow(
     api: Api<DeserializeGuard<NodeTarget>>,
     node: String,
-    news: Sender<News>,
+    updates: Sender<Update>,
     stored: watch::Sender<NodeTargetStatus>,
 ) {
     let config = watcher::Config::default().fields(&format!("metadata.name={node}")).timeout(WATCH_SECONDS);
@@ -53,14 +53,14 @@ pub async fn follow(
                     listed = true;
                     let status = target.0.as_ref().ok().and_then(|target| target.status.clone());
                     stored.send_replace(status.unwrap_or_default());
-                    news.send(read(target));
+                    updates.send(read(target));
                 }
                 Ok(Event::InitDone) if listed => {}
-                Ok(Event::InitDone | Event::Delete(_)) => news.send(News::Absent),
+                Ok(Event::InitDone | Event::Delete(_)) => updates.send(Update::Absent),
                 // Routine: the server no longer has the version at which the watch left off.
                 Err(watcher::Error::WatchError(status)) if status.code == 410 => break,
                 Err(error) => {
-                    news.send(News::Unreachable(format!("cannot watch the NodeTarget {node}: {error}")));
+                    updates.send(Update::Unreachable(format!("cannot watch the NodeTarget {node}: {error}")));
                     break;
                 }
             }
@@ -74,22 +74,24 @@ pub async fn follow(
     }
 }
 
-pub(super) fn read(target: DeserializeGuard<NodeTarget>) -> News {
+pub(super) fn read(target: DeserializeGuard<NodeTarget>) -> Update {
     match target.0 {
         // Only the expanded form goes on, so the state folder holds a plan that release 0.1.0 reads after a rollback.
         Ok(NodeTarget { metadata, mut spec, .. })
             if (FORMAT_VERSION..=MASKED_FORMAT_VERSION).contains(&spec.format_version) =>
         {
             match spec.expand_hosts() {
-                Ok(()) => News::Plan(Revision { uid: metadata.uid, generation: metadata.generation }, spec),
-                Err(error) => News::Unreadable(format!("cannot read the NodeTarget: {error}")),
+                Ok(()) => Update::Plan(Revision { uid: metadata.uid, generation: metadata.generation }, spec),
+                Err(error) => Update::Unreadable(format!("cannot read the NodeTarget: {error}")),
             }
         }
-        Ok(target) => News::Unreadable(format!(
+        Ok(target) => Update::Unreadable(format!(
             "the NodeTarget has formatVersion {}, and this agent reads up to {MASKED_FORMAT_VERSION}; \
              upgrade the agent",
             target.spec.format_version
         )),
-        Err(invalid) => News::Unreadable(format!("cannot read the NodeTarget: {:?}; upgrade the agent", invalid.error)),
+        Err(invalid) => {
+            Update::Unreadable(format!("cannot read the NodeTarget: {:?}; upgrade the agent", invalid.error))
+        }
     }
 }

@@ -17,12 +17,12 @@ const FC: &str = "kubernetes.io~fc";
 
 /// One pod's use of one PersistentVolume.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Usage {
+pub struct PodVolume {
     pub pod_uid: String,
     pub volume: String,
 }
 
-impl Usage {
+impl PodVolume {
     pub fn of(volume: &TargetVolume) -> Self {
         Self { pod_uid: volume.pod_uid.clone(), volume: volume.persistent_volume.clone() }
     }

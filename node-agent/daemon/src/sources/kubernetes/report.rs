@@ -20,7 +20,7 @@ use super::lease::Renewer;
 use crate::governor::Handle;
 
 /// How often to ask the governor for changes that no assignment caused.
-const LOOK: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// Between two writes, so that a burst of pods makes few.
 const GAP: Duration = Duration::from_millis(200);
 const USAGE_GAP: Duration = Duration::from_secs(15);
@@ -36,7 +36,7 @@ pub struct Applied {
     pub revision: Revision,
     /// Absent under an operator of release 0.1.0, which reads no Lease.
     pub lease_namespace: Option<String>,
-    /// See `Survey::entries`.
+    /// See `Scan::entries`.
     pub entries: Vec<(VolumeReport, Option<String>)>,
     /// Why a later revision is not in force.
     pub refusal: Option<String>,
@@ -56,7 +56,7 @@ pub async fn report(
     let (api, mut lease) = (Api::<NodeTarget>::all(client.clone()), Renewer::new(client, node.clone()));
     let description = AgentReport { fields: FIELDS.map(str::to_owned).into(), settings };
     let (mut written, mut failing) = (Instant::now(), false);
-    while !matches!(timeout(LOOK, applied.changed()).await, Ok(Err(_))) {
+    while !matches!(timeout(POLL_INTERVAL, applied.changed()).await, Ok(Err(_))) {
         let Some(current) = applied.borrow_and_update().clone() else { continue };
         let mut agent = handle.status().await;
         // If the assignment has moved on meanwhile, the two do not describe the same moment.

@@ -1,4 +1,4 @@
-//! Surveys of an invented node, and the status that follows from them. The cluster tests use a real kubelet.
+//! Scans of an invented node, and the status that follows from them. The cluster tests use a real kubelet.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -13,23 +13,23 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::assign::Survey;
+use super::assign::Scan;
 use super::*;
 
 const CSI_MOUNT: &str = "8:16 / /k/pods/u1/volumes/kubernetes.io~csi/pv/mount rw - ext4 /dev/sdb rw";
 
 struct Node {
     top: TempDir,
-    surveyor: Surveyor,
+    scanner: Scanner,
     volumes: Vec<TargetVolume>,
     now: Timestamp,
 }
 
 impl Node {
     fn new() -> Self {
-        let surveyor = Surveyor::new("/k".into());
+        let scanner = Scanner::new("/k".into());
         let node =
-            Self { top: TempDir::new().unwrap(), surveyor, volumes: vec![volume("u1")], now: Timestamp::UNIX_EPOCH };
+            Self { top: TempDir::new().unwrap(), scanner, volumes: vec![volume("u1")], now: Timestamp::UNIX_EPOCH };
         node.write("cgroup/cgroup.controllers", "io");
         node.write("cgroup/kubepods/podu1/io.max", "");
         node.write("sys/dev/block/sdb/diskseq", "1");
@@ -46,18 +46,18 @@ impl Node {
         fs::write(self.path(below), text).unwrap();
     }
 
-    fn survey(&mut self, mounts: &[&str]) -> Survey {
+    fn scan(&mut self, mounts: &[&str]) -> Scan {
         let mounts = mounts.iter().zip(2..).map(|(mount, id)| format!("{id} 1 {mount}\n"));
         let table = "1 0 0:9 / / rw - overlay none rw\n".to_owned() + &mounts.collect::<String>();
         let mut machine = Machine::new(Hierarchy::detect(&self.path("cgroup")).ok(), Path::new("/k")).unwrap();
         machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[]);
         let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..TargetTenant::default() };
-        self.surveyor.survey(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
+        self.scanner.scan(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
     }
 
     /// The first volume's cgroup and disk, or the reason, or `ended`.
     fn state(&mut self, mounts: &[&str]) -> String {
-        match self.survey(mounts).assignment.tenants["acme"].volumes.first().map(|volume| &volume.placement) {
+        match self.scan(mounts).assignment.tenants["acme"].volumes.first().map(|volume| &volume.placement) {
             Some(Ok(placement)) => format!("{} {}", placement.cgroup, placement.device),
             Some(Err(why)) => why.reason.to_owned(),
             None => "ended".to_owned(),
@@ -99,7 +99,7 @@ fn an_unmounted_volume_does_not_follow_its_number_to_another_disk() {
 fn a_cgroup_that_comes_after_the_mount_is_awaited() {
     let mut node = Node::new();
     fs::remove_dir_all(node.path("cgroup/kubepods/podu1")).unwrap();
-    assert_eq!(node.survey(&[CSI_MOUNT]).outcomes[&Usage::of(&volume("u1"))], Outcome::AwaitingCgroup);
+    assert_eq!(node.scan(&[CSI_MOUNT]).outcomes[&PodVolume::of(&volume("u1"))], Outcome::AwaitingCgroup);
     node.write("cgroup/kubepods/burstable/podu1/cpu.max", "");
     assert_eq!(node.state(&[CSI_MOUNT]), "NoIoController");
     node.write("cgroup/kubepods/burstable/podu1/io.max", "");
@@ -137,8 +137,8 @@ fn a_pod_counts_as_killed_two_seconds_after_its_deadline() {
     node.volumes[0].kill_deadline = Some(Time(node.now + Duration::from_secs(30)));
     for (second, killed, next_kill) in [(31, false, Some(Duration::from_secs(1))), (33, true, None)] {
         node.now = Timestamp::from_second(second).unwrap();
-        let survey = node.survey(&[CSI_MOUNT]);
-        assert_eq!((survey.assignment.tenants["acme"].volumes[0].killed, survey.next_kill), (killed, next_kill));
+        let scan = node.scan(&[CSI_MOUNT]);
+        assert_eq!((scan.assignment.tenants["acme"].volumes[0].killed, scan.next_kill), (killed, next_kill));
     }
 }
 
@@ -149,7 +149,7 @@ fn a_pod_is_ending_once_the_operator_says_so_or_kubelet_unmounts_its_volume() {
         [(true, &[][..], false), (true, &[CSI_MOUNT], false), (false, &[CSI_MOUNT], true), (true, &[], true)]
     {
         node.volumes[0].may_restart = may_restart;
-        assert_eq!(node.survey(mounts).assignment.tenants["acme"].volumes[0].pod_ending, expected, "{mounts:?}");
+        assert_eq!(node.scan(mounts).assignment.tenants["acme"].volumes[0].pod_ending, expected, "{mounts:?}");
     }
 }
 
@@ -158,16 +158,16 @@ fn a_departed_pod_and_its_successor_have_different_names() {
     let mut node = Node::new();
     node.volumes[0].departed_at = Some(Time(node.now));
     node.volumes.push(volume("u2"));
-    let names: Vec<_> = node.survey(&[CSI_MOUNT]).entries.into_iter().filter_map(|(_, name)| name).collect();
+    let names: Vec<_> = node.scan(&[CSI_MOUNT]).entries.into_iter().filter_map(|(_, name)| name).collect();
     assert_eq!(names, ["prod/db-0/data", "prod/db-0/data/u1/pv"]);
 }
 
 #[test]
 fn target_paths_name_the_pod_and_the_volume() {
-    let usage = Some(Usage::of(&volume("u1")));
-    assert_eq!(Usage::of_target(Path::new("/data/k/pods/u1/volumes/kubernetes.io~csi/pv/mount")), usage);
-    assert_eq!(Usage::of_target(Path::new("/k/plugins/kubernetes.io/csi/volumeDevices/publish/pv/u1")), usage);
-    assert_eq!(Usage::of_target(Path::new("/tmp/csi-mount/target")), None);
+    let usage = Some(PodVolume::of(&volume("u1")));
+    assert_eq!(PodVolume::of_target(Path::new("/data/k/pods/u1/volumes/kubernetes.io~csi/pv/mount")), usage);
+    assert_eq!(PodVolume::of_target(Path::new("/k/plugins/kubernetes.io/csi/volumeDevices/publish/pv/u1")), usage);
+    assert_eq!(PodVolume::of_target(Path::new("/tmp/csi-mount/target")), None);
 }
 
 #[test]
@@ -181,13 +181,13 @@ fn a_later_format_or_a_broken_mask_is_refused() {
         (json!(7), false),
     ] {
         let target = serde_json::from_value(json!({"metadata": {"name": "n1"}, "spec": spec})).unwrap();
-        assert_eq!(matches!(follow::read(target), News::Plan(..)), readable, "{spec}");
+        assert_eq!(matches!(follow::read(target), Update::Plan(..)), readable, "{spec}");
     }
 }
 
 #[test]
 fn enforcement_is_written_at_once_and_usage_seldom() {
-    let entries = Node::new().survey(&[CSI_MOUNT]).entries;
+    let entries = Node::new().scan(&[CSI_MOUNT]).entries;
     let applied = Applied {
         revision: Revision { uid: None, generation: Some(4) },
         lease_namespace: None,
@@ -233,14 +233,14 @@ fn a_new_reason_is_written_at_once_and_new_figures_in_its_message_seldom() {
 fn a_bypassed_volume_keeps_its_limit_and_has_its_reason() {
     let mut node = Node::new();
     node.volumes[0].bypass = Some(Bypass::SandboxedRuntime);
-    let placement = node.survey(&[CSI_MOUNT]).assignment.tenants["acme"].volumes[0].placement.clone().unwrap();
+    let placement = node.scan(&[CSI_MOUNT]).assignment.tenants["acme"].volumes[0].placement.clone().unwrap();
     assert_eq!(placement.leak.unwrap().reason, "SandboxedRuntime");
 }
 
 #[test]
 fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
     let mut node = Node::new();
-    node.surveyor = Surveyor::new(node.path("k"));
+    node.scanner = Scanner::new(node.path("k"));
     (node.volumes[0].source.kind, node.volumes[0].mode) = (SourceKind::Other, VolumeMode::Block);
     assert_eq!(node.state(&[]), "NotMounted");
     node.write("k/pods/u1/volumeDevices/kubernetes.io~iscsi/other", "");

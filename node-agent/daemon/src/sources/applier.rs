@@ -11,14 +11,14 @@ use crate::governor::Handle;
 /// Keeps a folder of bad files from flooding the log and `/status`.
 const MAX_PROBLEMS: usize = 100;
 
-pub struct Outlet {
+pub struct Applier {
     handle: Handle,
     runtime: tokio::runtime::Handle,
     last: Option<Assignment>,
     sent: u64,
 }
 
-impl Outlet {
+impl Applier {
     /// Must be made inside the runtime, and used outside it.
     pub fn new(handle: Handle) -> Self {
         Self { handle, runtime: tokio::runtime::Handle::current(), last: None, sent: 0 }
@@ -33,7 +33,7 @@ impl Outlet {
         if self.last.as_ref() == Some(&assignment) {
             return self.sent;
         }
-        log_news(&self.last.take().unwrap_or_default(), &assignment);
+        log_changes(&self.last.take().unwrap_or_default(), &assignment);
         self.runtime.block_on(self.handle.apply(assignment.clone()));
         self.last = Some(assignment);
         self.sent += 1;
@@ -41,7 +41,7 @@ impl Outlet {
     }
 }
 
-fn log_news(old: &Assignment, new: &Assignment) {
+fn log_changes(old: &Assignment, new: &Assignment) {
     for problem in new.problems.iter().filter(|problem| !old.problems.contains(problem)) {
         warn!("{problem}");
     }

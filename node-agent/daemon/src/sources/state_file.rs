@@ -19,14 +19,14 @@ struct Envelope<T> {
 }
 
 /// One file. No failure is fatal: the copy only matters after a restart at a bad moment.
-pub struct Saved<T> {
+pub struct StateFile<T> {
     path: PathBuf,
     /// What a failed write left to try again.
     unwritten: Option<Vec<u8>>,
     content: PhantomData<T>,
 }
 
-impl<T: Serialize + DeserializeOwned> Saved<T> {
+impl<T: Serialize + DeserializeOwned> StateFile<T> {
     pub fn new(path: PathBuf) -> Self {
         Self { path, unwritten: None, content: PhantomData }
     }
@@ -76,7 +76,7 @@ mod tests {
     fn reads_only_a_whole_file_of_its_own_version() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("policy.json");
-        let saved = Saved::<u32>::new(path.clone());
+        let saved = StateFile::<u32>::new(path.clone());
         for (text, expected) in
             [(r#"{"version":1,"content":7}"#, Some(7)), (r#"{"version":2,"content":7}"#, None), (r#"{"vers"#, None)]
         {
@@ -88,7 +88,7 @@ mod tests {
     #[test]
     fn a_failed_write_is_made_up_for() {
         let folder = tempfile::tempdir().unwrap();
-        let mut saved = Saved::new(folder.path().join("state/policy.json"));
+        let mut saved = StateFile::new(folder.path().join("state/policy.json"));
         saved.store(&7);
         fs::create_dir(folder.path().join("state")).unwrap();
         assert_eq!(saved.load(), None);
