@@ -12,6 +12,7 @@ spec:
     namespaceSelector:
       matchLabels: {tenant: globex}
     storageClassNames: [fast]
+  budgetPer: Tenant # default
   perVolume:
     iops: 8000
     throughput: 200Mi

@@ -76,7 +76,7 @@ spec:
                   type: object
                 type: array
               formatVersion:
-                description: The version of this format. An agent that meets a later one keeps its last good plan.
+                description: 'The version of this format: 2 if it has a hostMask, and otherwise 1. An agent that meets a later one than it knows keeps its last good plan.'
                 format: int64
                 minimum: 0.0
                 type: integer
@@ -119,6 +119,12 @@ spec:
                 - smallWriteIops
                 - throughput
                 type: object
+              leaseNamespace:
+                description: The namespace in which the agent renews its Lease.
+                type: string
+              nodeNames:
+                description: The sorted names of all nodes, with spaces between them. Present if a tenant has a hostMask.
+                type: string
               tenants:
                 default: []
                 description: The tenants that the node hosts, by name.
@@ -129,9 +135,12 @@ spec:
                       default: false
                       description: Whether storage servers on this node may admit the tenant through the gate.
                       type: boolean
+                    hostMask:
+                      description: 'The hosts in short: hexadecimal digits with one bit for each of nodeNames, from the left.'
+                      type: string
                     hosts:
                       default: []
-                      description: All nodes that share the budget, sorted, this one included.
+                      description: All nodes that share the budget, sorted, this one included. Empty if hostMask is set.
                       items:
                         type: string
                       type: array
@@ -141,7 +150,7 @@ spec:
                       minimum: 1.0
                       type: integer
                     name:
-                      description: The StorageTenant's name.
+                      description: 'The StorageTenant''s name, or TENANT/NAMESPACE for one namespace''s budget under budgetPer: Namespace.'
                       type: string
                     policy:
                       description: Its policy, with every default filled in.
@@ -275,6 +284,13 @@ spec:
                       items:
                         description: One pod's use of one volume. Two entries differ in podUid, claim or persistentVolume.
                         properties:
+                          bypass:
+                            description: Why a volume's I/O happens outside its pod's cgroup.
+                            enum:
+                            - SandboxedRuntime
+                            - HotplugVolume
+                            - OutsideCgroup
+                            type: string
                           claim:
                             description: The claim's name.
                             type: string
@@ -363,6 +379,34 @@ spec:
           status:
             description: What the node's agent has put in force.
             properties:
+              agent:
+                description: What the agent can apply, and how it is set up. It counts only beside the condition LeaseRenewed.
+                properties:
+                  fields:
+                    description: The fields added since release 0.1.0 that the agent applies.
+                    items:
+                      type: string
+                    type: array
+                  settings:
+                    description: The flags that must be the same on all agents.
+                    properties:
+                      baselineBlock:
+                        description: The size of one quantum, from --baseline-block, in bytes.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      controlIntervalMillis:
+                        description: The control interval, from --quantum, in milliseconds.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      largeThreshold:
+                        description: The size from which a request is large, from --large-threshold, in bytes.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                    type: object
+                type: object
               agentVersion:
                 description: The agent's release.
                 type: string

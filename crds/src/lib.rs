@@ -38,9 +38,9 @@ pub use target::{
     Bypass, FORMAT_VERSION, NodeTarget, NodeTargetSpec, NodeTargetStatus, SourceKind, TargetTenant, TargetVolume,
     TenantReport, VolumeMode, VolumeReport, VolumeSource,
 };
-pub use tenant::{Controller, Limits, Reservation, StorageTenant, StorageTenantSpec, VolumeSelector};
+pub use tenant::{BudgetPer, Controller, Limits, Reservation, StorageTenant, StorageTenantSpec, VolumeSelector};
 pub use tenant_status::{
-    Conflict, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
+    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
 };
 pub use units::{Quantity, parse_bytes};
 

@@ -66,7 +66,7 @@ impl Default for NodeTargetSpec {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TargetTenant {
-    /// The StorageTenant's name.
+    /// The StorageTenant's name, or TENANT/NAMESPACE for one namespace's budget under budgetPer: Namespace.
     pub name: String,
     /// Its policy, with every default filled in.
     pub policy: TenantPolicy,

@@ -14,6 +14,7 @@ use crate::units::Quantity;
 
 const SOME_LIMIT: &str = "set iops, throughput or both";
 const SOME_NAMESPACE: &str = "set namespaces or namespaceSelector; `namespaceSelector: {}` takes every namespace";
+const NO_GATE: &str = "cannot be Namespace with storageNodeSelector, because the gate knows no namespaces; remove one";
 const RESERVATION: &str = "must not exceed spec.limits.iops; lower it or raise the limit";
 
 /// The budget, whose volumes it covers, and how it is enforced.
@@ -36,6 +37,11 @@ const RESERVATION: &str = "must not exceed spec.limits.iops; lower it or raise t
         "message": RESERVATION,
         "fieldPath": ".reservation.iops"
     },
+    {
+        "rule": "!has(self.budgetPer) || self.budgetPer != 'Namespace' || !has(self.storageNodeSelector)",
+        "message": NO_GATE,
+        "fieldPath": ".budgetPer"
+    },
     // Files need no selector, so this rule alone has no twin in Rust.
     {
         "rule": "has(self.selector) || has(self.storageNodeSelector)",
@@ -52,6 +58,10 @@ pub struct StorageTenantSpec {
     /// two tenants select goes to the older tenant. Required in a cluster, unless storageNodeSelector is set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<VolumeSelector>,
+    /// Who has these limits. Tenant, the default: all selected volumes together. Namespace: each selected namespace has
+    /// them to itself, and any other tenant that selects a volume takes it from this one, whatever their ages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub budget_per: Option<BudgetPer>,
     /// A further ceiling on each volume.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub per_volume: Option<Limits>,
@@ -104,6 +114,16 @@ pub struct StorageTenantSpec {
     /// Nodes whose storage servers admit this tenant through the gate. Absent means none, and {} means every node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_node_selector: Option<LabelSelector>,
+}
+
+/// Who has a tenant's limits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum BudgetPer {
+    /// All of its volumes together.
+    Tenant,
+    /// Each of its namespaces apart.
+    Namespace,
 }
 
 /// A pair of ceilings, as a manifest writes them.
@@ -219,6 +239,7 @@ impl StorageTenantSpec {
         if let (Some(kept), Some(limit @ 1..)) = (policy.reservation_iops, policy.limits.iops) {
             checker.require(kept <= limit, "spec.reservation.iops", RESERVATION);
         }
+        checker.require(!self.is_per_namespace() || self.storage_node_selector.is_none(), "spec.budgetPer", NO_GATE);
         if let Some(target) = &self.latency_target {
             checker.duration("spec.latencyTarget", target, &LATENCY);
         }
@@ -230,6 +251,11 @@ impl StorageTenantSpec {
         selector::check(&mut checker, "spec.latencyClaims", self.latency_claims.as_ref());
         selector::check(&mut checker, "spec.storageNodeSelector", self.storage_node_selector.as_ref());
         checker.finish(policy)
+    }
+
+    /// Whether each selected namespace has a budget of its own.
+    pub fn is_per_namespace(&self) -> bool {
+        self.budget_per == Some(BudgetPer::Namespace)
     }
 
     /// `latencyTarget` in microseconds, if it is set. [`Self::policy`] reports one that is not valid.

@@ -40,6 +40,22 @@ pub struct StorageTenantStatus {
     pub conflicts: Vec<Conflict>,
     /// Recent usage, rounded and some seconds old. `kubectl iorm top` has live figures.
     pub usage: Usage,
+    /// Under budgetPer: Namespace, how many namespaces have a budget in use.
+    pub namespace_count: u64,
+    /// The 20 busiest of them.
+    pub namespaces: Vec<NamespaceBudget>,
+}
+
+/// One namespace's budget under `budgetPer: Namespace`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct NamespaceBudget {
+    /// The namespace's name.
+    pub name: String,
+    /// Its volumes.
+    pub volumes: VolumeCounts,
+    /// Its recent usage.
+    pub usage: Usage,
 }
 
 /// A tenant's volumes by state.

@@ -101,7 +101,8 @@ impl Writer {
             let Some(stored) = world.tenants.get(&name).filter(|stored| stored.status != status) else { continue };
             let key = (Kind::Tenant, name);
             let is_recent = matches!(self.outcomes.get(&key), Some(Outcome::Written { .. }));
-            if is_recent && status == (StorageTenantStatus { usage: status.usage, ..stored.status.clone() }) {
+            let (usage, namespaces) = (status.usage, status.namespaces.clone());
+            if is_recent && status == (StorageTenantStatus { usage, namespaces, ..stored.status.clone() }) {
                 continue;
             }
             let mut events = events::for_conditions(&stored.status.conditions, &status.conditions);

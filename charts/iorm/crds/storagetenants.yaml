@@ -49,6 +49,12 @@ spec:
           spec:
             description: The budget, whose volumes it covers, and how it is enforced.
             properties:
+              budgetPer:
+                description: Who has a tenant's limits.
+                enum:
+                - Tenant
+                - Namespace
+                type: string
               burst:
                 default: 1s
                 description: The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 10s.
@@ -345,6 +351,9 @@ spec:
             - fieldPath: .reservation.iops
               message: must not exceed spec.limits.iops; lower it or raise the limit
               rule: '!has(self.reservation) || !has(self.limits.iops) || self.reservation.iops <= self.limits.iops'
+            - fieldPath: .budgetPer
+              message: cannot be Namespace with storageNodeSelector, because the gate knows no namespaces; remove one
+              rule: '!has(self.budgetPer) || self.budgetPer != ''Namespace'' || !has(self.storageNodeSelector)'
             - fieldPath: .selector
               message: 'say whose volumes these are, such as `selector: {namespaces: [acme-prod]}`'
               reason: FieldValueRequired
@@ -353,7 +362,7 @@ spec:
             description: What is in force, as the operator last saw it.
             properties:
               conditions:
-                description: Ready, Enforced, Conflict, HardwareKnown and Oversubscribed.
+                description: Ready, Enforced, Conflict, HardwareKnown, Oversubscribed and SettingsAgree.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -407,6 +416,62 @@ spec:
                       type: string
                   type: object
                 type: array
+              namespaceCount:
+                description: 'Under budgetPer: Namespace, how many namespaces have a budget in use.'
+                format: int64
+                minimum: 0.0
+                type: integer
+              namespaces:
+                description: The 20 busiest of them.
+                items:
+                  description: 'One namespace''s budget under `budgetPer: Namespace`.'
+                  properties:
+                    name:
+                      description: The namespace's name.
+                      type: string
+                    usage:
+                      description: Its recent usage.
+                      properties:
+                        iops:
+                          description: Quanta a second.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        throttled:
+                          description: Whether I/O waits on some node because of the budget.
+                          type: boolean
+                        throughput:
+                          description: Bytes a second.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                      type: object
+                    volumes:
+                      description: Its volumes.
+                      properties:
+                        enforced:
+                          description: Those that the kernel holds to the budget.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        pending:
+                          description: Those whose pod is starting or ending, or whose agent has not reported yet.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        total:
+                          description: All of them.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        unenforced:
+                          description: Those that it does not.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                      type: object
+                  type: object
+                type: array
               nodes:
                 description: How many nodes share the budget.
                 format: int64
@@ -416,6 +481,26 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              unapplied:
+                description: The fields that the agents of some nodes are too old to apply.
+                items:
+                  description: A field that the agents of some nodes are too old to apply.
+                  properties:
+                    field:
+                      description: The field of the StorageTenant, or of the nodes' HardwareGeneration.
+                      type: string
+                    nodeCount:
+                      description: How many of the tenant's nodes do not apply it.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    nodes:
+                      description: The first 20 of them.
+                      items:
+                        type: string
+                      type: array
+                  type: object
+                type: array
               unenforced:
                 description: The first 20 volumes that are not enforced, each with its reason.
                 items:

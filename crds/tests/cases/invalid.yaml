@@ -295,3 +295,13 @@ metadata: {name: huge-disk, annotations: {field: "spec.disks[0].datasheet.throug
 spec:
   datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
   disks: [{match: {name: "nvme*"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 2Pi}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: per-pod, annotations: {field: "spec.budgetPer"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, budgetPer: Pod}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: gate-per-namespace, annotations: {field: "spec.budgetPer"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, budgetPer: Namespace, storageNodeSelector: {}}

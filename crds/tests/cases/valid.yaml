@@ -118,3 +118,8 @@ metadata: {name: disk-by-both}
 spec:
   datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1}
   disks: [{match: {name: "nvme[0-3]n1", model: "Example X1*"}, datasheet: {smallReadIops: 1, smallWriteIops: 1, throughput: 1.5Gi}}]
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: per-namespace}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, budgetPer: Namespace}

@@ -3,6 +3,7 @@
 //! The stored NodeTargets are its only memory. So a restart, or a new leader, plans just as the old process would.
 
 mod agents;
+mod budget;
 mod capacity;
 mod conditions;
 mod hardware;
@@ -48,7 +49,7 @@ pub struct Settings {
     pub namespace: String,
 }
 
-/// One tenant's part on one node.
+/// One budget's part on one node.
 #[derive(Default)]
 struct Presence {
     gate: bool,
@@ -58,14 +59,14 @@ struct Presence {
 pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let (hardware, generations) = hardware::assign(world, now);
     let mut owners = Owners::new(world);
-    let mut presences: BTreeMap<&str, BTreeMap<&str, Presence>> = BTreeMap::new();
+    let mut presences: BTreeMap<String, BTreeMap<&str, Presence>> = BTreeMap::new();
     for mut used in uses::find(world, now) {
-        if let Some(tenant) = owners.assign(&mut used) {
-            presences.entry(tenant).or_default().entry(used.node).or_default().volumes.push(used.volume);
+        if let Some(budget) = owners.assign(&mut used) {
+            presences.entry(budget).or_default().entry(used.node).or_default().volumes.push(used.volume);
         }
     }
     for (tenant, node) in gates(world) {
-        presences.entry(tenant).or_default().entry(node).or_default().gate = true;
+        presences.entry(tenant.to_owned()).or_default().entry(node).or_default().gate = true;
     }
 
     let bare = |node: &str| NodeTargetSpec {
@@ -78,19 +79,19 @@ pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let hosting = presences.values().flat_map(BTreeMap::keys).copied();
     let nodes: BTreeSet<&str> = world.nodes.keys().map(String::as_str).chain(hosting).collect();
     let mut targets: BTreeMap<_, _> = nodes.iter().map(|&node| (node.to_owned(), bare(node))).collect();
-    let by_tenant = presences.iter().map(|(name, nodes)| ((*name).to_owned(), nodes.keys().copied().collect()));
+    let by_tenant = presences.iter().map(|(name, nodes)| (name.clone(), nodes.keys().copied().collect()));
     let hosts = Hosts::new(nodes.into_iter().collect(), by_tenant);
     for (name, nodes) in presences {
-        let Some(terms @ (policy, latency_target_micros)) = terms(world, name) else { continue };
+        let Some(terms @ (policy, latency_target_micros)) = terms(world, &name) else { continue };
         for (node, Presence { gate, mut volumes }) in nodes {
             volumes.sort_by(|a, b| order(a).cmp(&order(b)));
             volumes.shrink_to_fit();
             let Some(target) = targets.get_mut(node) else { continue };
             target.tenants.push(TargetTenant {
-                name: name.to_owned(),
+                name: name.clone(),
                 policy: policy.clone(),
                 latency_target_micros,
-                policy_since: policy_since(world, node, name, terms),
+                policy_since: policy_since(world, node, &name, terms),
                 utilization: target
                     .hardware
                     .as_ref()
@@ -137,10 +138,10 @@ fn terms_of(entry: &TargetTenant) -> Terms<'_> {
 }
 
 /// The tenant's terms or, while its spec is invalid, the last good ones.
-fn terms<'a>(world: &'a World, tenant: &str) -> Option<Terms<'a>> {
-    match &world.tenants.get(tenant)?.checked {
+fn terms<'a>(world: &'a World, name: &str) -> Option<Terms<'a>> {
+    match &world.tenants.get(budget::tenant(name))?.checked {
         Ok((spec, policy)) => Some((policy, spec.latency_target_micros())),
-        Err(_) => world.targets.keys().find_map(|node| stored(world, node, tenant)).map(terms_of),
+        Err(_) => world.targets.keys().find_map(|node| stored(world, node, name)).map(terms_of),
     }
 }
 

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use iorm_crds::{Conflict, StorageTenantSpec, VolumeClass};
 
+use super::budget;
 use super::uses::Use;
 use crate::world::World;
 
 pub struct Owners<'a> {
     world: &'a World,
-    /// The valid tenants, oldest first and then by name.
+    /// The valid tenants, oldest first and then by name. Those with a budget for each namespace are defaults, and come
+    /// last.
     ranked: Vec<(&'a str, &'a StorageTenantSpec)>,
     /// For each namespace, the ranks of the tenants that select it.
     by_namespace: HashMap<&'a str, BTreeSet<usize>>,
@@ -20,8 +22,9 @@ impl<'a> Owners<'a> {
     pub fn new(world: &'a World) -> Self {
         let mut tenants: Vec<_> = world.tenants.iter().collect();
         tenants.sort_by_key(|(name, tenant)| (tenant.identity.created, *name));
-        let ranked: Vec<_> =
+        let mut ranked: Vec<_> =
             tenants.into_iter().filter_map(|(name, it)| Some((name.as_str(), &it.checked.as_ref().ok()?.0))).collect();
+        ranked.sort_by_key(|(_, spec)| spec.is_per_namespace());
 
         // Trying every selector on every namespace would be quadratic, so try those with its rarest label.
         let mut by_label: HashMap<_, Vec<_>> = HashMap::new();
@@ -44,15 +47,15 @@ impl<'a> Owners<'a> {
         Self { world, ranked, by_namespace, conflicts: BTreeMap::new() }
     }
 
-    /// Finds the volume's tenant, sets its class, and notes any conflict.
-    pub fn assign(&mut self, used: &mut Use<'a>) -> Option<&'a str> {
+    /// Finds the volume's budget, sets its class, and notes any conflict.
+    pub fn assign(&mut self, used: &mut Use<'a>) -> Option<String> {
         let volume = &mut used.volume;
         // With no valid selector, or no namespace to hold it against, a volume stays where it is.
         if let Some(name) = used.listed_under
-            && let Some(tenant) = self.world.tenants.get(name)
+            && let Some(tenant) = self.world.tenants.get(budget::tenant(name))
             && (tenant.checked.is_err() || !self.world.namespaces.contains_key(&volume.namespace))
         {
-            return Some(name);
+            return Some(name.to_owned());
         }
         let ranks = self.by_namespace.get(volume.namespace.as_str())?;
         let mut claimants = ranks.iter().map(|rank| self.ranked[*rank]).filter(|(_, spec)| {
@@ -62,7 +65,9 @@ impl<'a> Owners<'a> {
                 || spec.mirror_storage_class_names.contains(&volume.storage_class)
         });
         let (winner, spec) = claimants.next()?;
-        for (loser, _) in claimants.filter(|_| volume.departed_at.is_none()) {
+        // A default is meant to give way.
+        let rivals = claimants.filter(|(_, rival)| rival.is_per_namespace() == spec.is_per_namespace());
+        for (loser, _) in rivals.filter(|_| volume.departed_at.is_none()) {
             let conflict = Conflict {
                 namespace: volume.namespace.clone(),
                 claim: volume.claim.clone(),
@@ -85,7 +90,7 @@ impl<'a> Owners<'a> {
         } else {
             VolumeClass::Bulk
         };
-        Some(winner)
+        Some(budget::name(winner, spec, &volume.namespace))
     }
 
     /// For each tenant, the conflicts that it has won or lost.

@@ -1,9 +1,12 @@
 //! Each tenant's status, from its tally.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use iorm_crds::agent::AgentSettings;
-use iorm_crds::{Conflict, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition};
+use iorm_crds::{
+    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
+};
 use k8s_openapi::jiff::Timestamp;
 
 use super::conditions::{AGENT_SILENT, Conditions, INVALID, UNAPPLIED, UNENFORCED, some_of};
@@ -32,15 +35,24 @@ pub fn status(
         node_count: nodes.len() as u64,
         nodes: nodes.iter().take(LISTED).map(|&node| node.to_owned()).collect(),
     });
+    let mut namespaces: Vec<_> = tally.namespaces.iter().collect();
+    namespaces.sort_by_cached_key(|(_, (_, usage))| Reverse(coarse(usage.iops)));
+    let busiest = namespaces.iter().take(LISTED).map(|&(&name, &(volumes, usage))| NamespaceBudget {
+        name: name.to_owned(),
+        volumes,
+        usage: coarse_usage(usage),
+    });
     StorageTenantStatus {
         observed_generation: Some(tenant.identity.generation),
         conditions: conditions.finish(),
-        nodes: tally.nodes,
+        nodes: tally.nodes.len() as u64,
         volumes: tally.volumes,
         unapplied: unapplied.collect(),
         unenforced: tally.unenforced,
         conflicts: conflicts.into_iter().take(LISTED).collect(),
         usage: coarse_usage(tally.usage),
+        namespace_count: namespaces.len() as u64,
+        namespaces: busiest.collect(),
     }
 }
 

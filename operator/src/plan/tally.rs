@@ -9,6 +9,7 @@ use iorm_crds::{
 use k8s_openapi::jiff::Timestamp;
 
 use super::agents::{Agent, Cause};
+use super::budget;
 use super::capacity::Load;
 use super::conditions::clip;
 use super::size::FULL;
@@ -20,7 +21,9 @@ pub const LISTED: usize = 20;
 /// What is known of one tenant. Every list of nodes is sorted.
 #[derive(Default)]
 pub struct Tally<'a> {
-    pub nodes: u64,
+    pub nodes: Vec<&'a str>,
+    /// Under `budgetPer: Namespace`.
+    pub namespaces: BTreeMap<&'a str, (VolumeCounts, Usage)>,
     pub volumes: VolumeCounts,
     pub unenforced: Vec<UnenforcedVolume>,
     pub usage: Usage,
@@ -50,7 +53,7 @@ pub fn count<'a>(
     for (node, spec) in targets {
         let agent = Agent::of(world, node, now);
         for entry in &spec.tenants {
-            let tally = tallies.entry(entry.name.as_str()).or_default();
+            let tally = tallies.entry(budget::tenant(&entry.name)).or_default();
             tally.add_node(node, loads.get(node));
             tally.add_agent(node, &agent, spec, entry);
             tally.add_volumes(node, entry, |volume| match agent.silence {
@@ -62,15 +65,15 @@ pub fn count<'a>(
             });
         }
         for entry in left_out.get(node).into_iter().flatten() {
-            let tally = tallies.entry(entry.name.as_str()).or_default();
+            let tally = tallies.entry(budget::tenant(&entry.name)).or_default();
             tally.add_node(node, loads.get(node));
-            tally.full.push(node);
+            add(&mut tally.full, node);
             tally.add_volumes(node, entry, |_| Some(Err(FULL)));
         }
         for report in agent.usage {
             // An agent speaks only for the tenants that its node hosts.
             if spec.tenants.binary_search_by(|entry| entry.name.cmp(&report.name)).is_ok() {
-                add_usage(&mut tallies.entry(report.name.as_str()).or_default().usage, report);
+                tallies.entry(budget::tenant(&report.name)).or_default().add_usage(report);
             }
         }
         if !spec.tenants.is_empty() {
@@ -80,35 +83,45 @@ pub fn count<'a>(
     (tallies, silent)
 }
 
-fn add_usage(usage: &mut Usage, report: &TenantReport) {
-    usage.iops = usage.iops.saturating_add(report.iops);
-    usage.throughput = usage.throughput.saturating_add(report.throughput);
-    usage.throttled |= report.throttled;
+/// Nodes are counted in order, and a tenant can have several budgets on one.
+fn add<'a>(nodes: &mut Vec<&'a str>, node: &'a str) {
+    if nodes.last() != Some(&node) {
+        nodes.push(node);
+    }
 }
 
 impl<'a> Tally<'a> {
+    fn add_usage(&mut self, report: &'a TenantReport) {
+        let own = budget::namespace(&report.name).map(|name| &mut self.namespaces.entry(name).or_default().1);
+        for usage in own.into_iter().chain([&mut self.usage]) {
+            usage.iops = usage.iops.saturating_add(report.iops);
+            usage.throughput = usage.throughput.saturating_add(report.throughput);
+            usage.throttled |= report.throttled;
+        }
+    }
+
     fn add_node(&mut self, node: &'a str, load: Option<&Load>) {
-        self.nodes += 1;
+        add(&mut self.nodes, node);
         match load {
-            None => self.unknown_hardware.push(node),
-            Some(load) if load.reservations > 1.0 => self.over_reserved.push(node),
-            Some(load) if load.limits > 1.0 => self.over_limited.push(node),
+            None => add(&mut self.unknown_hardware, node),
+            Some(load) if load.reservations > 1.0 => add(&mut self.over_reserved, node),
+            Some(load) if load.limits > 1.0 => add(&mut self.over_limited, node),
             Some(_) => {}
         }
     }
 
     fn add_agent(&mut self, node: &'a str, agent: &Agent, spec: &NodeTargetSpec, entry: &TargetTenant) {
         if agent.silence.is_some() {
-            self.silent.push(node);
+            add(&mut self.silent, node);
         } else if agent.has_applied(entry) {
             for field in agent.unapplied_fields(spec, entry) {
-                self.unapplied.entry(field).or_default().push(node);
+                add(self.unapplied.entry(field).or_default(), node);
             }
         } else {
-            self.waiting_for.push(node);
+            add(&mut self.waiting_for, node);
         }
         if let Some(description) = agent.description {
-            self.settings.entry(description.settings).or_default().push(node);
+            add(self.settings.entry(description.settings).or_default(), node);
         }
     }
 
@@ -116,23 +129,30 @@ impl<'a> Tally<'a> {
     fn add_volumes<'b>(
         &mut self,
         node: &str,
-        entry: &'b TargetTenant,
+        entry: &'a TargetTenant,
         verdict: impl Fn(&'b TargetVolume) -> Option<Result<(), Cause<'b>>>,
-    ) {
+    ) where
+        'a: 'b,
+    {
         self.observing = entry.policy.mode == Mode::Observe;
         for volume in entry.volumes.iter().filter(|volume| volume.departed_at.is_none()) {
-            self.volumes.total += 1;
-            match verdict(volume) {
-                None => self.volumes.pending += 1,
-                Some(_) if self.observing => self.volumes.unenforced += 1,
-                Some(Ok(())) => self.volumes.enforced += 1,
-                Some(Err(cause)) => self.add_unenforced(node, volume, cause),
+            let verdict = verdict(volume);
+            let own = budget::namespace(&entry.name).map(|name| &mut self.namespaces.entry(name).or_default().0);
+            for counts in own.into_iter().chain([&mut self.volumes]) {
+                counts.total += 1;
+                match verdict {
+                    None => counts.pending += 1,
+                    Some(Ok(())) if !self.observing => counts.enforced += 1,
+                    Some(_) => counts.unenforced += 1,
+                }
+            }
+            if let Some(Err(cause)) = verdict.filter(|_| !self.observing) {
+                self.list_unenforced(node, volume, cause);
             }
         }
     }
 
-    fn add_unenforced(&mut self, node: &str, volume: &TargetVolume, (reason, message): Cause) {
-        self.volumes.unenforced += 1;
+    fn list_unenforced(&mut self, node: &str, volume: &TargetVolume, (reason, message): Cause) {
         if self.unenforced.len() < LISTED {
             self.unenforced.push(UnenforcedVolume {
                 node: node.to_owned(),

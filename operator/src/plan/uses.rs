@@ -19,7 +19,7 @@ pub const DEPARTED_RETENTION: SignedDuration = SignedDuration::from_secs(30);
 pub struct Use<'a> {
     pub node: &'a str,
     pub volume: TargetVolume,
-    /// The tenant under which the stored NodeTarget lists it.
+    /// The budget under which the stored NodeTarget lists it.
     pub listed_under: Option<&'a str>,
 }
 

@@ -33,6 +33,9 @@ struct Args {
     /// The larger size, in tenants. There are ten times as many pods, and a tenth as many nodes
     #[arg(long, env = "IORM_TENANTS", default_value_t = 1000, value_parser = clap::value_parser!(u16).range(100..))]
     tenants: u16,
+    /// Give the namespaces their budgets by one tenant with `budgetPer: Namespace`, and not by a tenant each
+    #[arg(long, env = "IORM_PER_NAMESPACE")]
+    per_namespace: bool,
     /// Measure instead the size of a NodeTarget when 100 tenants each span this many nodes
     #[arg(long, env = "IORM_SPANNING", value_name = "NODES")]
     spanning: Option<usize>,
@@ -50,8 +53,8 @@ fn main() -> Result<()> {
         return measure_size(nodes);
     }
     let tenants = usize::from(args.tenants);
-    let (tenth, full) = (measure(tenants / 10)?, measure(tenants)?);
-    println!("\n{tenants} tenants, {} pods, {} nodes", tenants * PODS_PER_TENANT, tenants / 10);
+    let (tenth, full) = (measure(tenants / 10, args.per_namespace)?, measure(tenants, args.per_namespace)?);
+    println!("\n{tenants} budgets, {} pods, {} nodes", tenants * PODS_PER_TENANT, tenants / 10);
     for (what, figure, target) in [
         ("seconds from start until all is planned and written", full.seconds, 30.0),
         ("peak memory, MiB", full.peak_mebibytes, 200.0),
@@ -105,14 +108,20 @@ fn measure_size(nodes: usize) -> Result<()> {
     Ok(())
 }
 
-fn measure(tenants: usize) -> Result<Figures> {
+fn measure(tenants: usize, per_namespace: bool) -> Result<Figures> {
     let (nodes, pods) = (tenants / 10, tenants * PODS_PER_TENANT);
-    println!("creating {tenants} tenants, {nodes} nodes, and {pods} pods with a claim and a volume each");
+    println!("creating {tenants} budgets, {nodes} nodes, and {pods} pods with a claim and a volume each");
     let (plane, runtime, client) = start()?;
     runtime.block_on(async {
         create(&client, 1, |_| [objects::generation("gen", 2_800_000)]).await?;
         create(&client, nodes, |n| [objects::node(&format!("n{n}"))]).await?;
-        create(&client, tenants, |n| objects::tenant(&format!("t{n}"), 32_000)).await?;
+        let tenant = |n| objects::tenant(&format!("t{n}"), 32_000);
+        if per_namespace {
+            create(&client, tenants, |n| [tenant(n)[0].take()]).await?;
+            create(&client, 1, |_| [objects::default_tenant("teams", 32_000)]).await?;
+        } else {
+            create(&client, tenants, tenant).await?;
+        }
         let workload =
             |n| objects::workload(&format!("t{}", n / PODS_PER_TENANT), &format!("db{n}"), &format!("n{}", n % nodes));
         create(&client, pods, workload).await
@@ -121,7 +130,7 @@ fn measure(tenants: usize) -> Result<Figures> {
     // The API server's own watches stop the clock. The objects are read afterwards, to prove them complete.
     let changes = runtime.block_on(try_join(
         await_changes(&client, "NodeTarget", nodes),
-        await_changes(&client, "StorageTenant", tenants),
+        await_changes(&client, "StorageTenant", if per_namespace { 1 } else { tenants }),
     ))?;
     let start = Instant::now();
     let operator = Operator::start(&plane)?;

@@ -26,6 +26,12 @@ pub fn tenant(name: &str, iops: u32) -> [Value; 2] {
     ]
 }
 
+/// A tenant that gives every namespace a budget of its own.
+pub fn default_tenant(name: &str, iops: u32) -> Value {
+    let spec = json!({"budgetPer": "Namespace", "limits": {"iops": iops}, "selector": {"namespaceSelector": {}}});
+    json!({"apiVersion": "iorm.io/v1alpha1", "kind": "StorageTenant", "metadata": {"name": name}, "spec": spec})
+}
+
 /// A tenant that has every node as a host, through the gate.
 pub fn spanning_tenant(name: &str) -> Value {
     let spec = json!({"limits": {"iops": 32_000}, "storageNodeSelector": {}});

@@ -12,6 +12,7 @@ mod csi;
 mod gate;
 mod insight;
 mod lifecycle;
+mod namespaces;
 mod tutorial;
 mod v2_drain;
 mod v2_node;

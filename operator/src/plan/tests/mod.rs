@@ -2,6 +2,7 @@
 
 mod agents;
 mod escapes;
+mod namespaces;
 mod selection;
 mod size;
 mod status;

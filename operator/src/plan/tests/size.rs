@@ -7,8 +7,10 @@ use super::*;
 /// Nodes n1, n2 and 30 with names of 250 characters, and this many tenants that are on all of them.
 fn spanning(tenants: usize) -> Cluster {
     let mut cluster = Cluster::new();
+    let everywhere = json!({"matchExpressions": []});
     (0..30).for_each(|number| cluster.node(&format!("{number:x<250}"), "True"));
-    (0..tenants).for_each(|number| cluster.tenant(&format!("t{number:04}"), json!({"storageNodeSelector": {}})));
+    (0..tenants)
+        .for_each(|number| cluster.tenant(&format!("t{number:04}"), json!({"storageNodeSelector": everywhere})));
     cluster
 }
 
@@ -47,10 +49,10 @@ fn lists_that_could_never_be_stored_become_masks_for_any_agent() {
 fn a_tenant_that_does_not_fit_is_refused_and_displaces_nobody() {
     let mut cluster = Cluster::new();
     let long = |number: usize| format!("{number:x<240}");
-    (0..700).for_each(|number| cluster.workload(&long(number), "n1", "fast"));
+    (0..550).for_each(|number| cluster.workload(&long(number), "n1", "fast"));
     cluster.settle();
     cluster.tenant("aaa", json!({"selector": {"storageClassNames": ["slow"]}}));
-    (700..900).for_each(|number| cluster.workload(&long(number), "n1", "slow"));
+    (550..750).for_each(|number| cluster.workload(&long(number), "n1", "slow"));
     cluster.settle();
     cluster.report("n1", None);
     let plan = cluster.settle();

@@ -65,12 +65,16 @@ fn an_agent_may_renew_only_its_own_lease(plane: &ControlPlane) -> Result<()> {
     ensure!(own["spec"]["leaseDurationSeconds"] == 45, "{own:#}");
     ensure!(own["metadata"]["ownerReferences"][0]["uid"] == plane.get("nodetarget/n1")?["metadata"]["uid"]);
     lease(plane, "n2")?;
-    let edit = |lease: &str| {
-        let patch = r#"--patch={"spec": {"leaseDurationSeconds": 1}}"#;
-        plane.kubectl_as("agent-n1", &["-n=iorm-system", "patch", "--dry-run=server", "--type=merge", lease, patch], "")
+    let edit = |name: &str| {
+        let lease = json!({
+            "apiVersion": "coordination.k8s.io/v1", "kind": "Lease",
+            "metadata": {"namespace": "iorm-system", "name": name}, "spec": {"leaseDurationSeconds": 1},
+        });
+        let flags = ["--server-side", "--force-conflicts", "--field-manager=test", "--dry-run=server", "--filename=-"];
+        plane.kubectl_as("agent-n1", &[&["apply"], &flags[..]].concat(), &lease.to_string())
     };
-    edit("lease/iorm-agent-n1")?;
-    for other in ["lease/iorm-agent-n2", "lease/iorm-operator"] {
+    edit("iorm-agent-n1")?;
+    for other in ["iorm-agent-n2", "iorm-operator"] {
         let refusal = edit(other).err().with_context(|| format!("an agent may edit {other}"))?.to_string();
         ensure!(refusal.contains("iorm-agent-own-node"), "{refusal}");
     }
