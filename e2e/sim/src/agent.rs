@@ -1,50 +1,108 @@
-//! One agent process: the production core, with an actuator for each of the node's volumes.
+//! One agent process: the production core, with a throttle for each of the node's volumes.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use iorm_core::actuator::{Actuator, Caps, Setup, Traffic};
-use iorm_core::cost::{CostModel, Direction};
+use iorm_core::actuator::{Caps, Carryover, FAST_SAMPLE, Throttle, Traffic};
+use iorm_core::cost::{CostModel, Datasheet, Direction};
 use iorm_core::gossip::Keys;
-use iorm_core::{Class, Node, NodeConfig, Outlet, TenantId};
-use iorm_crds::TenantPolicy;
+use iorm_core::{DiskId, Flow, Node, NodeConfig, PerDirection, TenantId};
 
 use crate::disk::Disk;
 use crate::network::address;
-use crate::scenario::Kernel;
+use crate::scenario::{Kernel, Tenants};
+use crate::volume::Volume;
 
-const QUANTUM: Duration = Duration::from_millis(200);
+const INTERVAL: Duration = Duration::from_millis(200);
+/// As many as the real agent paces at a time.
+const MOST_PACED: usize = 8;
 
 pub fn node_name(node: usize) -> String {
     format!("n{node}")
 }
 
-pub struct Throttle {
-    /// The index of its volume in the world.
-    pub volume: usize,
-    pub outlet: Outlet,
-    actuator: Actuator,
+/// Caps to write, each with the index of its volume on the node.
+pub type Writes = Vec<(usize, Caps)>;
+
+/// The agent's side of one volume.
+struct Member {
+    volume: usize,
+    disk: Option<DiskId>,
+    flow: Flow,
+    throttle: Throttle,
     counted: [u64; 2],
+    /// `None` where there is no probe to ring them.
+    alarms: Option<PerDirection<Option<u64>>>,
     sampled_at: Duration,
+}
+
+impl Member {
+    fn traffic(&self, volume: &Volume) -> PerDirection<Traffic> {
+        PerDirection::from_fn(|direction| {
+            let index = usize::from(direction == Direction::Write);
+            let requests = volume.counters()[index] - self.counted[index];
+            let bytes = requests * volume.request_size;
+            Traffic {
+                requests,
+                pieces: requests,
+                bytes,
+                quanta: CostModel::default().estimate(direction, requests, bytes),
+            }
+        })
+    }
+
+    fn alarm_rings(&self, volume: &Volume) -> bool {
+        let Some(alarms) = self.alarms.filter(|_| volume.counters() != self.counted) else { return false };
+        let traffic = self.traffic(volume);
+        alarms.iter().zip(traffic.iter()).any(|(alarm, used)| alarm.is_some_and(|alarm| used.quanta.total() >= alarm))
+    }
+
+    fn sample(&mut self, now: Duration, volume: &Volume) {
+        let (elapsed, traffic) =
+            (now.saturating_sub(std::mem::replace(&mut self.sampled_at, now)), self.traffic(volume));
+        self.counted = volume.counters();
+        self.disk.into_iter().for_each(|disk| self.throttle.observe_disk(disk, traffic, traffic, &mut self.flow));
+        self.throttle.observe(elapsed, traffic, &mut self.flow);
+    }
+
+    fn enforce(&mut self, now: Duration, writes: &mut Writes) {
+        writes.extend(self.throttle.plan(now, self.flow.allowance()).map(|caps| (self.volume, caps)));
+        self.alarms = self.alarms.map(|_| self.throttle.alarms());
+    }
 }
 
 pub struct Agent {
     pub node: Node,
-    pub throttles: BTreeMap<TenantId, Throttle>,
+    tenants: BTreeMap<TenantId, Vec<Member>>,
+    /// What each shared disk had taken at the last sample, and when that was.
+    disks_read: (Vec<[(u64, u64); 2]>, Duration),
+    /// The end of the last jiffy, up to which the loads have run.
+    counted_at: Duration,
     started_at: f64,
     clock_rate: f64,
 }
 
 impl Agent {
-    pub fn start(node: usize, now: f64, clock_rate: f64, seed: u64) -> anyhow::Result<Self> {
+    pub fn start(node: usize, now: f64, clock_rate: f64, seed: u64, disks: &[Disk]) -> anyhow::Result<Self> {
         let config = NodeConfig {
             name: node_name(node),
             address: address(node),
             keys: Keys::new(&[7; 32])?,
-            quantum: QUANTUM,
+            quantum: INTERVAL,
             seed,
         };
-        Ok(Self { node: Node::new(Duration::ZERO, config), throttles: BTreeMap::new(), started_at: now, clock_rate })
+        let mut node = Node::new(Duration::ZERO, config);
+        node.compare_settings(&CostModel::default());
+        for (id, disk) in (0..).map(DiskId).zip(disks) {
+            let datasheet = disk.spec.datasheet.map(|iops| Datasheet {
+                small_read_iops: iops,
+                small_write_iops: iops,
+                throughput: iops.saturating_mul(CostModel::default().baseline_block),
+            });
+            node.capacity_mut().set_disk(id, CostModel::default(), datasheet, &[]);
+        }
+        let disks_read = (disks.iter().map(|disk| disk.taken).collect(), Duration::ZERO);
+        Ok(Self { node, tenants: BTreeMap::new(), disks_read, counted_at: Duration::ZERO, started_at: now, clock_rate })
     }
 
     /// What its clock shows at the true time `now`.
@@ -58,49 +116,98 @@ impl Agent {
     }
 
     /// Takes on a volume, with the limit that an earlier agent may have left there.
-    pub fn open(&mut self, now: f64, id: TenantId, volume: usize, disk: &Disk, policy: &TenantPolicy, kernel: Kernel) {
-        let now = self.clock(now);
-        let setup = Setup {
-            counts_queued: kernel == Kernel::V1Totals,
-            caps_wrap: kernel == Kernel::V2Old,
-            ..iorm_policy::setup(CostModel::default(), policy, QUANTUM)
+    pub fn open(
+        &mut self,
+        now: Duration,
+        id: TenantId,
+        index: usize,
+        volume: &Volume,
+        tenants: &Tenants,
+        kernel: Kernel,
+    ) {
+        let mut config = iorm_policy::throttle_config(CostModel::default(), &tenants.spec.policy, INTERVAL);
+        config.quirks.separate_files = kernel.is_v1();
+        config.quirks.counts_queued = kernel == Kernel::V1Totals;
+        config.quirks.carryover = match kernel {
+            Kernel::V2Old => Carryover::Unsigned,
+            Kernel::NoCarryover => Carryover::Unknown,
+            _ => Carryover::Signed,
         };
-        let actuator = if disk.caps() == Caps::default() {
-            Actuator::new(setup)
-        } else {
-            Actuator::adopt(setup, now, disk.caps())
-        };
-        let throttle = Throttle {
-            volume,
-            outlet: Outlet::new(Class::Bulk, Some(1)),
-            actuator,
-            counted: disk.counters(),
+        let caps = volume.throttle.caps();
+        self.node.capacity_mut().set_latency_target(id, tenants.spec.latency_target);
+        self.tenants.entry(id).or_default().push(Member {
+            volume: index,
+            disk: tenants.disk.map(|disk| DiskId(disk as u64)),
+            flow: Flow::new(volume.class, Some(index as u64 + 1)),
+            throttle: if caps == Caps::default() { Throttle::new(config) } else { Throttle::adopt(config, now, caps) },
+            counted: volume.counters(),
+            alarms: (kernel != Kernel::V1Totals).then(PerDirection::default),
             sampled_at: now,
-        };
-        self.throttles.insert(id, throttle);
+        });
     }
 
-    /// Reads a tenant's counters, steps it, and returns the caps to write.
-    pub fn step(&mut self, now: Duration, id: TenantId, disk: &Disk, size: u64) -> Option<Caps> {
-        let throttle = self.throttles.get_mut(&id)?;
-        let elapsed = now.saturating_sub(std::mem::replace(&mut throttle.sampled_at, now));
-        let earlier = std::mem::replace(&mut throttle.counted, disk.counters());
-        let traffic = [(0, Direction::Read), (1, Direction::Write)].map(|(index, direction)| {
-            let requests = throttle.counted[index] - earlier[index];
-            Traffic {
-                requests,
-                pieces: requests,
-                bytes: requests * size,
-                quanta: CostModel::default().estimate(direction, requests, requests * size),
+    /// Samples and enforces the volumes that need fast samples, and those whose alarm rings.
+    pub fn sample_between_steps(&mut self, now: Duration, volumes: &[Volume], writes: &mut Writes) {
+        self.counted_at = now;
+        for (id, members) in &mut self.tenants {
+            for member in members {
+                let rings = member.alarm_rings(&volumes[member.volume]);
+                if rings {
+                    member.throttle.alarm_rang();
+                }
+                if rings || member.throttle.needs_fast_samples() {
+                    member.sample(now, &volumes[member.volume]);
+                    if !self.node.notice(now, *id, &member.flow) {
+                        member.enforce(now, writes);
+                    }
+                }
             }
-        });
-        throttle.actuator.observe(elapsed.as_secs_f64(), traffic, &mut throttle.outlet);
-        let stepped = self.node.step(now, id, &mut [&mut throttle.outlet]);
-        let caps = (stepped || throttle.actuator.is_deferring())
-            .then(|| throttle.actuator.plan(now, throttle.outlet.allowance()))?;
-        if throttle.actuator.is_deferring() {
-            self.node.revisit(now, id);
         }
-        caps
+    }
+
+    /// Steps the tenants that are due.
+    pub fn run_due(&mut self, now: Duration, volumes: &mut [Volume], disks: &[Disk], writes: &mut Writes) {
+        let interval_is_over = now >= self.node.interval_end();
+        let counted_at = self.counted_at.max(now.saturating_sub(FAST_SAMPLE));
+        for id in self.node.due(now) {
+            let Some(members) = self.tenants.get_mut(&id) else { continue };
+            members
+                .iter_mut()
+                .for_each(|member| member.sample(counted_at.max(member.sampled_at), &volumes[member.volume]));
+            self.node.step(now, id, &mut members.iter_mut().map(|member| &mut member.flow).collect::<Vec<_>>());
+            members.iter_mut().for_each(|member| member.enforce(now, writes));
+        }
+        if interval_is_over {
+            self.sample_disks(now, volumes, disks);
+            self.choose_paced();
+        }
+    }
+
+    fn sample_disks(&mut self, now: Duration, volumes: &mut [Volume], disks: &[Disk]) {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.disks_read.1, now));
+        for ((id, disk), read) in (0..).map(DiskId).zip(disks).zip(&mut self.disks_read.0) {
+            let earlier = std::mem::replace(read, disk.taken);
+            let traffic = [0, 1].map(|index| {
+                let (requests, bytes) = (read[index].0 - earlier[index].0, read[index].1 - earlier[index].1);
+                Traffic { requests, bytes, ..Traffic::default() }
+            });
+            self.node.capacity_mut().record_disk(id, elapsed, traffic.into());
+        }
+        for (id, members) in &self.tenants {
+            let Some(disk) = members.first().and_then(|member| member.disk) else { continue };
+            let taken = members.iter().flat_map(|member| std::mem::take(&mut volumes[member.volume].latencies));
+            let latencies = taken.map(|(seconds, requests)| (Duration::from_secs_f64(seconds), requests)).collect();
+            self.node.capacity_mut().record_latency(now, disk, *id, latencies);
+        }
+    }
+
+    fn choose_paced(&mut self) {
+        let mut members: Vec<_> = self.tenants.values_mut().flatten().collect();
+        members.sort_by_key(|member| (!member.flow.throttled(), member.disk.is_none(), !member.throttle.is_paced()));
+        let has_room = members.get(MOST_PACED - 1).is_none_or(|member| !member.flow.throttled());
+        members
+            .into_iter()
+            .enumerate()
+            .for_each(|(place, member)| member.throttle.allow_pacing(has_room || place < MOST_PACED));
     }
 }

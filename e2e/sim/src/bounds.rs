@@ -6,13 +6,13 @@ use std::panic::resume_unwind;
 
 use iorm_crds::{Mode, OnPartition, Redistribution};
 
-use crate::disk::DEPTH;
 use crate::scenario::{Fault, FaultKind, Kernel, Scenario, Tenants};
 use crate::trace::{Delivery, Trace};
+use crate::volume::DEPTH;
 
 /// What a tenant may get beyond its burst, in seconds of its limit.
 pub const SLACK: f64 = 0.4;
-/// The seconds that a change takes to work through: the lease, and a quantum to act on it and one to tell.
+/// The seconds that a change takes to work through: the lease, and an interval to act on it and one to tell.
 const SETTLING: f64 = 1.9;
 /// No cgroup is held to fewer quanta a second.
 const FLOOR: f64 = 10.0;
@@ -60,7 +60,7 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
     let mut findings = Vec::new();
     for (tenant, delivery) in trace.tenants.iter().enumerate() {
         let tenants = &scenario.tenants[delivery.entry];
-        if tenants.spec.mode == Mode::Observe {
+        if tenants.spec.policy.mode == Mode::Observe {
             continue;
         }
         let allowed = LONGEST_WAIT + 2.0 * tenants.request_cost() / FLOOR;
@@ -71,17 +71,18 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
             seen: delivery.longest_stall,
             allowed,
         });
-        if tenants.spec.redistribution == Redistribution::Feedback {
+        if tenants.spec.policy.redistribution == Redistribution::Feedback {
             continue;
         }
+        let volumes = (delivery.hosts.len() * (tenants.volumes + tenants.latency_volumes)) as f64;
         for (span, partition) in spans(scenario) {
             let factor = partition.map_or(1.0, |fault| partition_factor(scenario, tenants, delivery, fault));
             // The floor wins over a limit that is too small for its hosts, and a request cannot be split.
-            let floor = FLOOR * 2.0 * delivery.hosts.len() as f64 / tenants.limit();
+            let floor = FLOOR * 2.0 * volumes / tenants.limit();
             // Counters that include queued requests bill them when they are submitted, and the device sees them later.
             let queued = if scenario.kernel == Kernel::V1Totals { DEPTH as f64 } else { 1.0 };
-            let grain = queued * tenants.request_cost() * delivery.hosts.len() as f64 / tenants.limit();
-            let allowed = factor * (f64::from(tenants.spec.burst_millis) / 1000.0 + SLACK) + grain;
+            let grain = queued * tenants.request_cost() * volumes / tenants.limit();
+            let allowed = factor * (f64::from(tenants.spec.policy.burst_millis) / 1000.0 + SLACK) + grain;
             let seen = delivery.excess(span.clone(), factor.max(floor));
             findings.push(Finding {
                 bound: if partition.is_some() { "partition" } else { "burst" },
@@ -147,7 +148,7 @@ fn spans(scenario: &Scenario) -> Vec<(Range<f64>, Option<&Fault>)> {
 
 /// 1 + cut-off hosts / hosts where a majority may take over, and otherwise 1.
 fn partition_factor(scenario: &Scenario, tenants: &Tenants, delivery: &Delivery, fault: &Fault) -> f64 {
-    if tenants.spec.on_partition == OnPartition::Strict || fault.kind == FaultKind::CutLinks {
+    if tenants.spec.policy.on_partition == OnPartition::Strict || fault.kind == FaultKind::CutLinks {
         return 1.0;
     }
     let listed_are_minority = fault.nodes.len() * 2 <= scenario.nodes;

@@ -6,6 +6,7 @@ mod agent;
 pub mod bounds;
 mod disk;
 pub mod evaluate;
+mod kernel;
 mod network;
 pub mod plot;
 pub mod random;

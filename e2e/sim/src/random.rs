@@ -5,7 +5,7 @@ use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::scenario::{Fault, FaultKind, Kernel, Load, Network, Scenario, Tenants};
+use crate::scenario::{Fault, FaultKind, Kernel, Load, Network, Scenario, Spec, Tenants};
 
 const SECONDS: f64 = 30.0;
 
@@ -31,7 +31,7 @@ pub fn scenario(seed: u64) -> Scenario {
         seed,
         seconds: SECONDS,
         nodes,
-        kernel: pick(random, [Kernel::V2, Kernel::V2Old, Kernel::V1, Kernel::V1Totals]),
+        kernel: pick(random, [Kernel::V2, Kernel::V2Old, Kernel::V2New, Kernel::V1, Kernel::V1Totals]),
         clock_drift: pick(random, [0.0, 0.0001, 0.001]),
         network,
         tenants,
@@ -43,7 +43,7 @@ pub fn scenario(seed: u64) -> Scenario {
 fn tenants(random: &mut SmallRng, nodes: usize) -> Tenants {
     let hosts = random.random_range(1..=nodes);
     let iops = pick(random, [2000, 8000, 32_000]);
-    let spec = TenantPolicy {
+    let policy = TenantPolicy {
         limits: pick(
             random,
             [
@@ -68,13 +68,25 @@ fn tenants(random: &mut SmallRng, nodes: usize) -> Tenants {
         load.push(Load {
             from,
             hot: pick(random, [0, 1, 1, some, hosts]),
+            hot_volumes: pick(random, [None, Some(1)]),
+            latency: pick(random, [0.0, 0.2]),
             move_every: random.random_bool(0.5).then(|| random.random_range(0.5..4.0)),
             background: pick(random, [0.0, 0.0, 0.2, 0.8]),
         });
         from += random.random_range(1.0..9.0);
     }
     let request_size = pick(random, [4 << 10, 8 << 10, 8 << 10, 32 << 10, 256 << 10]);
-    Tenants { spec, count: 1, hosts: Some(hosts), request_size, reads: pick(random, [0.0, 0.0, 0.7, 1.0]), load }
+    Tenants {
+        spec: Spec { policy, latency_target: None },
+        count: 1,
+        hosts: Some(hosts),
+        volumes: pick(random, [1, 1, 1, 3]),
+        latency_volumes: pick(random, [0, 0, 0, 1]),
+        disk: None,
+        request_size,
+        reads: pick(random, [0.0, 0.0, 0.7, 1.0]),
+        load,
+    }
 }
 
 fn fault(random: &mut SmallRng, count: usize, earliest: f64) -> Fault {

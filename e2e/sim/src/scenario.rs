@@ -1,6 +1,8 @@
 //! What to simulate, as users write it in YAML. Times are in seconds, and nodes and hosts count from 0.
 
+use std::num::NonZeroU64;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use iorm_crds::{StorageTenantSpec, TenantPolicy};
@@ -8,6 +10,7 @@ use serde::Deserialize;
 
 const LARGEST_FILE: u64 = 1 << 20;
 const MOST_NODES: usize = 2000;
+const MOST_DISKS: usize = 64;
 const MOST_VOLUMES: usize = 100_000;
 const LONGEST: f64 = 3600.0;
 /// Tenants × seconds. It bounds the trace to about 400 MB.
@@ -29,6 +32,10 @@ pub struct Scenario {
     pub device_iops: f64,
     /// Which throttle is modelled.
     pub kernel: Kernel,
+    /// The length of its time slice.
+    pub time_slice: f64,
+    /// The disks that each node has for tenants to share.
+    pub disks: Vec<Disk>,
     /// The most that a node's clock runs fast or slow, as a fraction.
     pub clock_drift: f64,
     /// The most by which a limit is written late, after the counters that it rests on were read.
@@ -50,6 +57,8 @@ impl Default for Scenario {
             nodes: 8,
             device_iops: 144_000.0,
             kernel: Kernel::V2,
+            time_slice: 0.1,
+            disks: Vec::new(),
             clock_drift: 0.0001,
             write_delay: 0.0,
             network: Network::default(),
@@ -62,14 +71,47 @@ impl Default for Scenario {
 /// A kernel's throttle and counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum Kernel {
-    /// Cgroup v2: a write carries credit and debt over, and gives some away.
+    /// Cgroup v2 on Linux 6.12: a write carries credit and debt over if requests wait.
     V2,
     /// The same on Linux 6.1 to 6.5, where a cap that starts with more than a slice of debt does not bind in that slice.
     V2Old,
-    /// Cgroup v1 on Linux 6.18, counted by the probe: a write restarts every wait.
+    /// Cgroup v2 on Linux 6.18, where a write that finds nothing waiting also clears what was carried over before.
+    V2New,
+    /// Cgroup v2 before Linux 6.1: a write forgives all debt, and restarts every wait.
+    NoCarryover,
+    /// Cgroup v1 on Linux 6.18, counted by the probe: each cap that changes is a write of its own.
     V1,
     /// The same, counted from the cgroup's totals, which include queued requests.
     V1Totals,
+}
+
+impl Kernel {
+    pub(crate) fn is_v1(self) -> bool {
+        matches!(self, Self::V1 | Self::V1Totals)
+    }
+}
+
+/// A disk that tenants share. Its figures are quanta a second.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Disk {
+    /// What it can do.
+    pub iops: f64,
+    /// What the agent is told that it can do.
+    #[serde(default)]
+    pub datasheet: Option<NonZeroU64>,
+    /// Its load of no tenant.
+    #[serde(default)]
+    pub unattributed: f64,
+}
+
+/// What the simulator takes from the `spec` of a StorageTenant.
+#[derive(Clone, Debug)]
+pub struct Spec {
+    /// Its limits and settings.
+    pub policy: TenantPolicy,
+    /// Its `latencyTarget`.
+    pub latency_target: Option<Duration>,
 }
 
 /// The network between agents.
@@ -97,14 +139,23 @@ impl Default for Network {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Tenants {
     /// The `spec` of a StorageTenant.
-    #[serde(deserialize_with = "policy")]
-    pub spec: TenantPolicy,
+    #[serde(deserialize_with = "spec")]
+    pub spec: Spec,
     /// How many such tenants there are. Each one's hot spot starts one host further on.
     #[serde(default = "one")]
     pub count: usize,
     /// How many nodes host each, chosen so that all nodes host equally many; all of them if absent.
     #[serde(default)]
     pub hosts: Option<usize>,
+    /// Its volumes of the Bulk class on each host.
+    #[serde(default = "one")]
+    pub volumes: usize,
+    /// Its volumes of the Latency class on each host.
+    #[serde(default)]
+    pub latency_volumes: usize,
+    /// Which of the scenario's `disks` its volumes lie on. If absent, each has a device to itself.
+    #[serde(default)]
+    pub disk: Option<usize>,
     /// The bytes of each request.
     #[serde(default = "block")]
     pub request_size: u64,
@@ -123,7 +174,7 @@ fn block() -> u64 {
     8 << 10
 }
 
-fn policy<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<TenantPolicy, D::Error> {
+fn spec<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Spec, D::Error> {
     use serde::de::Error;
     let spec = serde_json::Value::deserialize(deserializer)?;
     let manifest = serde_json::json!({"apiVersion": iorm_crds::API_VERSION, "kind": "StorageTenant", "metadata": {"name": "simulated"}, "spec": spec});
@@ -131,7 +182,9 @@ fn policy<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<TenantPol
     if let Some(error) = iorm_crds::manifest::parse("the tenant", manifest.to_string().as_bytes()).errors.first() {
         return Err(Error::custom(error));
     }
-    StorageTenantSpec::deserialize(spec).map_err(Error::custom)?.policy().map_err(Error::custom)
+    let spec = StorageTenantSpec::deserialize(spec).map_err(Error::custom)?;
+    let latency_target = spec.latency_target_micros().map(Duration::from_micros);
+    Ok(Spec { policy: spec.policy().map_err(Error::custom)?, latency_target })
 }
 
 /// A tenant's load from some moment on.
@@ -142,10 +195,14 @@ pub struct Load {
     pub from: f64,
     /// How many hosts take all that they can get.
     pub hot: usize,
+    /// How many volumes of a hot host do so; all of its Bulk volumes if absent.
+    pub hot_volumes: Option<usize>,
     /// How often they move on to the next hosts; never if absent.
     pub move_every: Option<f64>,
     /// What the other hosts ask for between them, as a fraction of the limit. Each varies by up to half.
     pub background: f64,
+    /// What the volumes of the Latency class ask for between them, in the same way.
+    pub latency: f64,
 }
 
 /// Something that goes wrong for a while.
@@ -228,6 +285,12 @@ impl Scenario {
         within("seconds", self.seconds, 4.0, LONGEST)?;
         within("nodes", nodes, 1.0, MOST_NODES as f64)?;
         within("deviceIops", self.device_iops, 1.0, 1e9)?;
+        within("timeSlice", self.time_slice, 0.02, 0.1)?;
+        within("disks: their number", self.disks.len() as f64, 0.0, MOST_DISKS as f64)?;
+        for (index, disk) in self.disks.iter().enumerate() {
+            within(&format!("disks[{index}].iops"), disk.iops, 1.0, 1e9)?;
+            within(&format!("disks[{index}].unattributed"), disk.unattributed, 0.0, disk.iops)?;
+        }
         within("clockDrift", self.clock_drift, 0.0, 0.1)?;
         within("writeDelay", self.write_delay, 0.0, 0.1)?;
         let Network { loss, duplication, delay, jitter } = self.network;
@@ -240,6 +303,10 @@ impl Scenario {
             let hosts = tenants.hosts.unwrap_or(self.nodes) as f64;
             within(&field("count"), tenants.count as f64, 1.0, MOST_VOLUMES as f64)?;
             within(&field("hosts"), hosts, 1.0, nodes)?;
+            within(&field("volumes"), tenants.volumes as f64, 1.0, MOST_VOLUMES as f64)?;
+            within(&field("latencyVolumes"), tenants.latency_volumes as f64, 0.0, MOST_VOLUMES as f64)?;
+            let on_a_disk = tenants.disk.is_none_or(|disk| disk < self.disks.len());
+            ensure!(on_a_disk, "{}: there is no such disk; add it to `disks`, which count from 0", field("disk"));
             within(&field("requestSize"), tenants.request_size as f64, 512.0, f64::from(1 << 30))?;
             within(&field("reads"), tenants.reads, 0.0, 1.0)?;
             let mut earliest = 0.0;
@@ -249,12 +316,13 @@ impl Scenario {
                 within(&field("hot"), load.hot as f64, 0.0, hosts)?;
                 within(&field("moveEvery"), load.move_every.unwrap_or(1.0), 0.1, LONGEST)?;
                 within(&field("background"), load.background, 0.0, 100.0)?;
+                within(&field("latency"), load.latency, 0.0, 100.0)?;
                 earliest = load.from;
             }
             count += tenants.count as f64;
-            volumes += tenants.count as f64 * hosts;
+            volumes += tenants.count as f64 * hosts * (tenants.volumes + tenants.latency_volumes) as f64;
         }
-        within("tenants: count × hosts in all", volumes, 1.0, MOST_VOLUMES as f64)?;
+        within("tenants: count × hosts × volumes in all", volumes, 1.0, MOST_VOLUMES as f64)?;
         within("tenants: count in all × seconds", count * self.seconds, 1.0, LARGEST_TRACE)?;
         for (index, fault) in self.faults.iter().enumerate() {
             within(&format!("faults[{index}].from"), fault.from, 0.0, LONGEST)?;
@@ -281,7 +349,7 @@ impl Scenario {
 impl Tenants {
     /// Quanta a second, of these requests, that the tighter limit allows.
     pub fn limit(&self) -> f64 {
-        let limits = self.spec.limits;
+        let limits = self.spec.policy.limits;
         let by_bytes = limits.throughput.map(|bytes| bytes as f64 / self.request_size as f64 * self.request_cost());
         limits.iops.map(|iops| iops as f64).into_iter().chain(by_bytes).fold(f64::INFINITY, f64::min)
     }

@@ -28,6 +28,10 @@ pub struct Delivery {
     pub bins: Vec<f64>,
     /// The longest that any volume asked for I/O and got none, in seconds.
     pub longest_stall: f64,
+    /// What its volumes of the Latency class got in all, in seconds of the limit.
+    pub latency_class: f64,
+    /// When it made requests to a shared disk, and how long they took there, in seconds.
+    pub latencies: Vec<(f64, f64)>,
 }
 
 /// A whole run.
@@ -80,6 +84,14 @@ impl Delivery {
         let windows = self.windows(span.clone());
         let good = windows.iter().rev().take_while(|(_, mean)| (mean - 1.0).abs() <= BAND);
         good.last().map(|(start, _)| start - span.start)
+    }
+
+    /// The 99th percentile of its latency at a shared disk within `span`, in seconds.
+    pub fn p99(&self, span: Range<f64>) -> Option<f64> {
+        let within = self.latencies.iter().filter(|(time, _)| span.contains(time));
+        let mut latencies: Vec<_> = within.map(|(_, latency)| *latency).collect();
+        latencies.sort_by(f64::total_cmp);
+        latencies.get(latencies.len() * 99 / 100).copied()
     }
 
     /// The most by which any part of `span` exceeds `factor` × limit × its length, in seconds of the limit.

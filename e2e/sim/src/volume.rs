@@ -1,66 +1,163 @@
-//! One tenant's load on one node, run against its disk.
+//! One volume's load, run against its throttle and its disk.
+
+use iorm_core::Class;
 
 use crate::disk::Disk;
-use crate::scenario::{FaultKind, Scenario};
+use crate::kernel::{JIFFY, Throttle};
+use crate::scenario::{Kernel, Scenario, Tenants};
 use crate::trace::{Delivery, bin};
 
-/// The longest step of the model, in seconds.
-const STEP: f64 = 0.005;
+/// The requests that a saturating load keeps in flight.
+pub const DEPTH: u64 = 16;
 /// Background load changes this often, in seconds.
 const NOISE_PERIOD: f64 = 0.3;
+/// A load with a fixed rate makes up for a stall of this many seconds.
+const CATCH_UP: f64 = 0.1;
+
+/// Where a volume is.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub tenant: usize,
+    /// Its host's place among the tenant's hosts, counted from the first that is hot.
+    pub host: usize,
+    /// Its place among the tenant's volumes on that host.
+    pub index: usize,
+}
+
+/// What its node is like in one jiffy.
+#[derive(Clone, Copy, Debug)]
+pub struct Tick {
+    pub jiffy: u64,
+    pub time: f64,
+    pub loaded: bool,
+    pub slow: bool,
+}
 
 pub struct Volume {
-    pub tenant: usize,
-    pub node: usize,
-    /// Its place among the tenant's hosts, counted from the first that is hot.
-    place: usize,
+    pub place: Place,
+    pub class: Class,
+    pub request_size: u64,
+    pub throttle: Throttle,
+    /// The latencies at a shared disk since the agent last took them, in seconds, each with its requests.
+    pub latencies: Vec<(f64, u64)>,
     seed: u64,
-    pub disk: Disk,
-    time: f64,
+    kernel: Kernel,
+    limit: f64,
+    cost: f64,
+    /// By direction: requests that the load has wished for and not got, that have passed, and that were submitted.
+    backlog: [f64; 2],
+    passed: [u64; 2],
+    submitted: [u64; 2],
     stall: f64,
 }
 
 #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "times are small and not negative")]
 fn periods(time: f64, period: f64) -> usize {
-    (time / period) as usize
+    (time / period + 1e-9) as usize
+}
+
+fn throttle(scenario: &Scenario, request_size: u64) -> Throttle {
+    Throttle::new(scenario.kernel, periods(scenario.time_slice, JIFFY) as u64, request_size)
 }
 
 impl Volume {
-    pub fn new(tenant: usize, node: usize, place: usize, seed: u64, disk: Disk) -> Self {
-        Self { tenant, node, place, seed, disk, time: 0.0, stall: 0.0 }
+    pub fn new(place: Place, tenants: &Tenants, scenario: &Scenario, seed: u64) -> Self {
+        Self {
+            place,
+            class: if place.index < tenants.volumes { Class::Bulk } else { Class::Latency },
+            request_size: tenants.request_size,
+            throttle: throttle(scenario, tenants.request_size),
+            latencies: Vec::new(),
+            seed,
+            kernel: scenario.kernel,
+            limit: tenants.limit(),
+            cost: tenants.request_cost(),
+            backlog: [0.0; 2],
+            passed: [0; 2],
+            submitted: [0; 2],
+            stall: 0.0,
+        }
+    }
+
+    /// Reads and writes so far, as the agent sees them.
+    pub fn counters(&self) -> [u64; 2] {
+        if self.kernel == Kernel::V1Totals { self.submitted } else { self.passed }
+    }
+
+    /// The cgroup is gone, with its limit and whatever waited in it.
+    pub fn reset(&mut self, scenario: &Scenario) {
+        (self.throttle, self.backlog) = (throttle(scenario, self.request_size), [0.0; 2]);
     }
 
     /// A number from 0.5 to 1.5 that depends only on the seed and the time.
-    fn noise(&self) -> f64 {
-        let mixed = (self.seed ^ periods(self.time, NOISE_PERIOD) as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    fn noise(&self, time: f64) -> f64 {
+        let mixed = (self.seed ^ periods(time, NOISE_PERIOD) as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         0.5 + ((mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 40) as f64 / f64::from(1 << 24)
     }
 
-    /// Runs the load up to `until`, and counts what the device served.
-    pub fn advance(&mut self, until: f64, scenario: &Scenario, delivery: &mut Delivery) {
+    /// The requests a second that its load asks for.
+    fn demand(&self, time: f64, tenants: &Tenants, hosts: usize) -> f64 {
+        let Some(load) = tenants.load.iter().rfind(|load| load.from <= time + 1e-9) else { return 0.0 };
+        let moves = load.move_every.map_or(0, |every| periods(time - load.from, every));
+        let (part, volumes) = if self.class == Class::Latency {
+            (load.latency, hosts * tenants.latency_volumes)
+        } else if (self.place.host + hosts - moves * load.hot % hosts) % hosts >= load.hot {
+            (load.background, (hosts - load.hot) * tenants.volumes)
+        } else {
+            return if self.place.index < load.hot_volumes.unwrap_or(usize::MAX) { f64::INFINITY } else { 0.0 };
+        };
+        if part > 0.0 { part * self.limit / self.cost / volumes as f64 * self.noise(time) } else { 0.0 }
+    }
+
+    /// Runs the load for one jiffy, and counts what reached the device.
+    pub fn tick(&mut self, tick: Tick, scenario: &Scenario, disks: &mut [Disk], delivery: &mut Delivery) {
         let tenants = &scenario.tenants[delivery.entry];
-        let hosts = delivery.hosts.len();
-        let (limit, cost) = (tenants.limit(), tenants.request_cost());
-        while self.time < until {
-            let end = ((periods(self.time + 1e-9, STEP) + 1) as f64 * STEP).min(until);
-            let load = tenants.load.iter().rfind(|load| load.from <= self.time + 1e-9);
-            let rate = load.filter(|_| scenario.is_loaded(self.node, self.time)).map_or(0.0, |load| {
-                let moves = load.move_every.map_or(0, |every| periods(self.time + 1e-9 - load.from, every));
-                if (self.place + hosts - moves * load.hot % hosts) % hosts < load.hot {
-                    f64::INFINITY
-                } else {
-                    load.background * limit / cost / (hosts - load.hot) as f64 * self.noise()
-                }
-            });
-            let slow = scenario.suffers(FaultKind::SlowDevice, self.node, self.time);
-            let device = scenario.device_iops / cost / if slow { 20.0 } else { 1.0 };
-            let served = self.disk.serve(self.time, end - self.time, rate, device);
-            if let Some(bin) = delivery.bins.get_mut(bin(self.time)) {
-                *bin += served as f64 * cost / limit;
-            }
-            self.stall = if served == 0 && rate.is_infinite() { self.stall + end - self.time } else { 0.0 };
-            delivery.longest_stall = delivery.longest_stall.max(self.stall);
-            self.time = end;
+        let demand = if tick.loaded { self.demand(tick.time, tenants, delivery.hosts.len()) } else { 0.0 };
+        let disk = tenants.disk.and_then(|index| disks.get_mut(index));
+        let device = scenario.device_iops / self.cost / if tick.slow { 20.0 } else { 1.0 };
+        let by_disk = disk.as_ref().filter(|_| demand.is_infinite()).map(|disk| disk.room() / self.cost / JIFFY);
+        let by_direction = self.submit(tick.jiffy, demand.min(by_disk.unwrap_or(f64::INFINITY)), device, tenants.reads);
+
+        let passed: u64 = by_direction.iter().sum();
+        let seconds = passed as f64 * self.cost / self.limit;
+        if let Some(disk) = disk.filter(|_| passed > 0) {
+            let latency = disk.take(by_direction, self.request_size, self.cost);
+            self.latencies.push((latency, passed));
+            delivery.latencies.push((tick.time, latency));
         }
+        if let Some(bin) = delivery.bins.get_mut(bin(tick.time)) {
+            *bin += seconds;
+        }
+        if self.class == Class::Latency {
+            delivery.latency_class += seconds;
+        }
+        self.stall = if passed == 0 && demand.is_infinite() { self.stall + JIFFY } else { 0.0 };
+        delivery.longest_stall = delivery.longest_stall.max(self.stall);
+    }
+
+    /// Offers `rate` requests a second for one jiffy, and returns the reads and writes that pass. Reads and writes come from one
+    /// job, so when one direction waits the other soon does too.
+    fn submit(&mut self, jiffy: u64, rate: f64, device: f64, reads: f64) -> [u64; 2] {
+        let waiting = [0, 1].map(|direction| self.throttle.is_waiting(direction));
+        if rate <= 0.0 && waiting == [false; 2] {
+            self.backlog = [0.0; 2];
+            return [0; 2];
+        }
+        let mut total = [0; 2];
+        for (direction, part) in [reads, 1.0 - reads].into_iter().enumerate().filter(|(_, part)| *part > 0.0) {
+            let (backlog, rate) = (&mut self.backlog[direction], rate.min(device));
+            let stalled = waiting[1 - direction] && !waiting[direction];
+            let most = (rate * CATCH_UP).max(DEPTH as f64) * part + 1.0;
+            *backlog = (*backlog + if stalled { 0.0 } else { rate * JIFFY * part }).min(most);
+            let passed = self.throttle.submit(jiffy, direction, backlog.min((device * JIFFY * part).ceil()).floor());
+            *backlog -= passed;
+            #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "small whole numbers")]
+            let (passed, queued) =
+                (passed as u64, if self.throttle.is_waiting(direction) { DEPTH.min(*backlog as u64) } else { 0 });
+            self.passed[direction] += passed;
+            self.submitted[direction] = self.submitted[direction].max(self.passed[direction] + queued);
+            total[direction] = passed;
+        }
+        total
     }
 }

@@ -3,17 +3,19 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
+use iorm_core::actuator::Caps;
 use iorm_core::{Hosts, TenantId};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::agent::{Agent, node_name};
+use crate::agent::{Agent, Writes, node_name};
 use crate::disk::Disk;
+use crate::kernel::JIFFY;
 use crate::network::{address, arrivals, node_at};
 use crate::scenario::{FaultKind, Scenario};
 use crate::trace::{Delivery, Trace, bin};
-use crate::volume::Volume;
+use crate::volume::{Place, Tick, Volume};
 
 /// Agents run for this many seconds before the loads start, so that they have met and gone quiet.
 const WARM_UP: f64 = 8.0;
@@ -37,7 +39,10 @@ enum Event {
 #[derive(Default)]
 struct Machine {
     agent: Option<Agent>,
-    volumes: Vec<usize>,
+    volumes: Vec<Volume>,
+    disks: Vec<Disk>,
+    /// Writes on their way to the kernel, in order: when each lands, its volume and its caps.
+    writes: Vec<(f64, usize, Caps)>,
     wake_at: Option<f64>,
     /// What arrived while the agent was stalled.
     inbox: Vec<(usize, Vec<u8>)>,
@@ -48,7 +53,8 @@ struct World<'a> {
     scenario: &'a Scenario,
     random: SmallRng,
     machines: Vec<Machine>,
-    volumes: Vec<Volume>,
+    /// The next to run, counted from the start of the warm-up.
+    jiffy: u64,
     ids: Vec<TenantId>,
     trace: Trace,
     /// Nanoseconds since the warm-up began, then the order of arrival.
@@ -60,11 +66,17 @@ struct World<'a> {
 /// Runs a scenario. The same scenario always gives the same trace.
 pub fn run(scenario: &Scenario) -> anyhow::Result<Trace> {
     let mut world = World::new(scenario);
-    while let Some((now, node, event)) = world.queue.pop().and_then(|Reverse((_, key))| world.events.remove(&key)) {
-        world.handle(now, node, event)?;
-    }
-    for volume in &mut world.volumes {
-        volume.advance(scenario.seconds, scenario, &mut world.trace.tenants[volume.tenant]);
+    loop {
+        let jiffy_ends = (world.jiffy + 1) as f64 * JIFFY - WARM_UP;
+        let next = world.queue.peek().and_then(|Reverse((_, key))| world.events.get(key));
+        if next.is_some_and(|(time, ..)| *time < jiffy_ends) {
+            let next = world.queue.pop().and_then(|Reverse((_, key))| world.events.remove(&key));
+            next.into_iter().try_for_each(|(now, node, event)| world.handle(now, node, event))?;
+        } else if jiffy_ends < scenario.seconds + JIFFY / 2.0 {
+            world.end_jiffy(jiffy_ends);
+        } else {
+            break;
+        }
     }
     world.trace.gossip =
         world.machines.iter().map(|machine| machine.gossip.map(|bytes| bytes as f64 / scenario.seconds)).collect();
@@ -76,8 +88,13 @@ impl<'a> World<'a> {
         let mut world = Self {
             scenario,
             random: SmallRng::seed_from_u64(scenario.seed),
-            machines: (0..scenario.nodes).map(|_| Machine::default()).collect(),
-            volumes: Vec::new(),
+            machines: (0..scenario.nodes)
+                .map(|_| Machine {
+                    disks: scenario.disks.iter().copied().map(Disk::new).collect(),
+                    ..Machine::default()
+                })
+                .collect(),
+            jiffy: 0,
             ids: Vec::new(),
             trace: Trace::default(),
             queue: BinaryHeap::new(),
@@ -117,16 +134,19 @@ impl<'a> World<'a> {
         let tenant = self.ids.len();
         self.ids.push(TenantId::of(&format!("t{tenant}")));
         for (index, node) in hosts.iter().enumerate() {
-            let place = (index + hosts.len() - turn % hosts.len()) % hosts.len();
-            let disk = Disk::new(self.scenario.kernel, tenants.request_size, tenants.reads);
-            self.machines[*node].volumes.push(self.volumes.len());
-            self.volumes.push(Volume::new(tenant, *node, place, self.random.random(), disk));
+            let host = (index + hosts.len() - turn % hosts.len()) % hosts.len();
+            for index in 0..tenants.volumes + tenants.latency_volumes {
+                let volume = Volume::new(Place { tenant, host, index }, tenants, self.scenario, self.random.random());
+                self.machines[*node].volumes.push(volume);
+            }
         }
         self.trace.tenants.push(Delivery {
             entry,
             hosts,
             bins: vec![0.0; bin(self.scenario.seconds)],
             longest_stall: 0.0,
+            latency_class: 0.0,
+            latencies: Vec::new(),
         });
     }
 
@@ -136,6 +156,51 @@ impl<'a> World<'a> {
             #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "from zero to an hour")]
             self.queue.push(Reverse((((time + WARM_UP) * 1e9) as u64, self.scheduled)));
             self.events.insert(self.scheduled, (time, node, event));
+        }
+    }
+
+    /// Runs every load through the jiffy that ends at `now`, and then lets each agent take its fast samples.
+    fn end_jiffy(&mut self, now: f64) {
+        let (scenario, jiffy, time) = (self.scenario, self.jiffy, now - JIFFY);
+        self.jiffy += 1;
+        for node in 0..self.machines.len() {
+            let machine = &mut self.machines[node];
+            for (_, volume, caps) in machine.writes.extract_if(.., |(at, ..)| *at < now) {
+                machine.volumes[volume].throttle.write(jiffy, caps);
+            }
+            if time > -JIFFY / 2.0 {
+                let (loaded, slow) =
+                    (scenario.is_loaded(node, time), scenario.suffers(FaultKind::SlowDevice, node, time));
+                machine.disks.iter_mut().for_each(|disk| disk.tick(loaded));
+                for volume in &mut machine.volumes {
+                    let delivery = &mut self.trace.tenants[volume.place.tenant];
+                    volume.tick(
+                        Tick { jiffy, time: time.max(0.0), loaded, slow },
+                        scenario,
+                        &mut machine.disks,
+                        delivery,
+                    );
+                }
+            }
+            let Some(agent) = machine.agent.as_mut().filter(|_| !scenario.suffers(FaultKind::Stall, node, now)) else {
+                continue;
+            };
+            let (mut writes, clock) = (Writes::new(), agent.clock(now));
+            agent.sample_between_steps(clock, &machine.volumes, &mut writes);
+            let due = agent.node.deadline() <= clock;
+            self.write(now, node, writes);
+            if due {
+                self.drive(now, node);
+            }
+        }
+    }
+
+    fn write(&mut self, now: f64, node: usize, writes: Writes) {
+        let pending = &mut self.machines[node].writes;
+        for (volume, caps) in writes {
+            let at = now + 1e-9 + self.scenario.write_delay * self.random.random::<f64>();
+            pending.push((pending.last().map_or(at, |(last, ..)| at.max(*last)), volume, caps));
+            self.trace.writes += u64::from(now >= 0.0);
         }
     }
 
@@ -164,33 +229,35 @@ impl<'a> World<'a> {
         let machine = &mut self.machines[node];
         if !scenario.is_loaded(node, now) || scenario.suffers(FaultKind::Restart, node, now) {
             (machine.agent, machine.wake_at, machine.inbox) = (None, None, Vec::new());
-            for index in machine.volumes.iter().filter(|_| !scenario.is_loaded(node, now)) {
-                let volume = &mut self.volumes[*index];
-                volume.advance(now, scenario, &mut self.trace.tenants[volume.tenant]);
-                volume.disk.reset();
+            if !scenario.is_loaded(node, now) {
+                machine.writes.clear();
+                machine.volumes.iter_mut().for_each(|volume| volume.reset(scenario));
             }
             return Ok(());
         }
         let fresh = machine.agent.is_none();
         if fresh {
             let clock_rate = 1.0 + scenario.clock_drift * (2.0 * self.random.random::<f64>() - 1.0);
-            machine.agent = Some(Agent::start(node, now, clock_rate, self.random.random())?);
+            machine.agent = Some(Agent::start(node, now, clock_rate, self.random.random(), &machine.disks)?);
         }
         let Some(agent) = &mut machine.agent else { return Ok(()) };
         let present = |host: &usize| !scenario.suffers(FaultKind::Absence, *host, now);
         let mut seeds: Vec<_> = (0..scenario.nodes).filter(present).map(address).collect();
         seeds.shuffle(&mut self.random);
         agent.node.set_seeds(agent.clock(now), &seeds);
-        for index in &machine.volumes {
-            let volume = &mut self.volumes[*index];
-            let (id, delivery) = (self.ids[volume.tenant], &mut self.trace.tenants[volume.tenant]);
-            let spec = &scenario.tenants[delivery.entry].spec;
+        for (index, volume) in machine.volumes.iter().enumerate() {
+            let (id, delivery) = (self.ids[volume.place.tenant], &self.trace.tenants[volume.place.tenant]);
+            let tenants = &scenario.tenants[delivery.entry];
             if fresh {
-                volume.advance(now, scenario, delivery);
-                agent.open(now, id, *index, &volume.disk, spec, scenario.kernel);
+                agent.open(agent.clock(now), id, index, volume, tenants, scenario.kernel);
             }
             let hosts: Vec<_> = delivery.hosts.iter().copied().filter(present).map(node_name).collect();
-            agent.node.set_tenant(agent.clock(now), id, iorm_policy::policy(spec), Hosts::Named(&hosts));
+            agent.node.set_tenant(
+                agent.clock(now),
+                id,
+                iorm_policy::policy(&tenants.spec.policy),
+                Hosts::Named(&hosts),
+            );
         }
         Ok(())
     }
@@ -203,21 +270,9 @@ impl<'a> World<'a> {
         for (from, datagram) in machine.inbox.drain(..) {
             agent.node.handle_datagram(clock, address(from), &datagram);
         }
-        for id in agent.node.due(clock) {
-            let Some(volume) = agent.throttles.get(&id).map(|throttle| &mut self.volumes[throttle.volume]) else {
-                continue;
-            };
-            let delivery = &mut self.trace.tenants[volume.tenant];
-            volume.advance(now, self.scenario, delivery);
-            if let Some(caps) = agent.step(clock, id, &volume.disk, self.scenario.tenants[delivery.entry].request_size)
-            {
-                let delay = self.scenario.write_delay;
-                let at = if delay > 0.0 { now + delay * self.random.random::<f64>() } else { now };
-                volume.advance(at, self.scenario, delivery);
-                volume.disk.write(at, caps);
-                self.trace.writes += u64::from(now >= 0.0);
-            }
-        }
+        let mut writes = Writes::new();
+        agent.run_due(clock, &mut machine.volumes, &machine.disks, &mut writes);
+        self.write(now, node, writes);
         while let Some(transmit) = agent.node.poll_transmit(clock) {
             self.machines[node].gossip[0] += if now >= 0.0 { transmit.datagram.len() + HEADERS } else { 0 };
             let Some(to) = node_at(transmit.to).filter(|to| *to < self.machines.len()) else { continue };

@@ -97,6 +97,10 @@ pub mod condition {
     pub const STATE: &str = "StateSaved";
     /// The kernel is not one that the first limit on a busy disk is known to crash.
     pub const KERNEL: &str = "KernelSafe";
+    /// The other agents price requests as this one does, and have its control interval.
+    pub const SETTINGS: &str = "SettingsAgree";
+    /// Latency is measured for every tenant that has a `latencyTarget`.
+    pub const LATENCY: &str = "LatencyMeasured";
     /// Every write of a limit has returned. One blocks while its disk's queue is frozen.
     pub const DISKS: &str = "DisksResponsive";
 }

@@ -25,7 +25,7 @@ pub enum Pricing {
     Datasheet,
 }
 
-/// What one whole node can do.
+/// What one whole node, or one physical disk, can do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datasheet {
     /// Small reads a second.
@@ -79,6 +79,19 @@ impl AddAssign for Quanta {
     fn add_assign(&mut self, other: Self) {
         *self = *self + other;
     }
+}
+
+/// I/O in one direction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// Requests.
+    pub requests: u64,
+    /// The pieces that the block layer split them into, or zero if that is unknown. The IOPS cap counts those.
+    pub pieces: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// Their cost.
+    pub quanta: Quanta,
 }
 
 /// The price of one quantum of each class.

@@ -1,4 +1,4 @@
-//! Divides one rate among several users: a host's share among its outlets, or an outlet's between its directions.
+//! Divides one rate among several users: a host's share among its flows, or a flow's between its directions.
 
 /// A user that is not throttled may grow by this factor before it is. With less, noise looks like throttling.
 pub(crate) const ROOM: f64 = 1.5;
@@ -8,6 +8,8 @@ pub(crate) struct Part {
     /// It would use more than it gets.
     pub throttled: bool,
     pub usage: f64,
+    /// It has just started on a burst.
+    pub surging: bool,
     /// Its recent highest usage.
     pub peak: f64,
     /// It never gets more than this.
@@ -50,12 +52,14 @@ pub(crate) fn divide(total: f64, idle: f64, parts: &[Part]) -> Vec<f64> {
         let ceiling = |part: &Part| if part.throttled { level } else { wish(part).min(level).max(floor) };
         return parts.iter().map(|part| ceiling(part).min(part.ceiling)).collect();
     }
-    // Nobody waits: room to grow comes first, and the rest goes to those that were busy of late.
+    // Nobody waits: room to grow comes first, and the rest goes to those that surge, or else were busy of late.
     let wished: f64 = parts.iter().map(wish).sum();
-    let peaks: f64 = parts.iter().map(|part| part.peak).sum();
+    let any_surges = parts.iter().any(|part| part.surging);
+    let weight = |part: &Part| if any_surges { f64::from(part.surging) } else { part.peak };
+    let weights: f64 = parts.iter().map(weight).sum();
     let scale = if wished > total { total / wished } else { 1.0 };
     let rest = (total - wished).max(0.0);
-    let portion = |part: &Part| if peaks > 0.0 { part.peak / peaks } else { 1.0 / count };
+    let portion = |part: &Part| if weights > 0.0 { weight(part) / weights } else { 1.0 / count };
     parts.iter().map(|part| (wish(part) * scale + rest * portion(part)).max(floor).min(part.ceiling)).collect()
 }
 
@@ -64,11 +68,11 @@ mod tests {
     use super::*;
 
     fn part(throttled: bool, usage: f64) -> Part {
-        Part { throttled, usage, peak: usage, ceiling: f64::INFINITY }
+        Part { throttled, surging: false, usage, peak: usage, ceiling: f64::INFINITY }
     }
 
     #[test]
-    fn case_1_throttled_users_share_one_allowance() {
+    fn throttled_users_share_one_allowance() {
         assert_eq!(divide(1000.0, 0.0, &[part(true, 900.0), part(true, 100.0)]), [500.0, 500.0]);
     }
 
@@ -84,6 +88,12 @@ mod tests {
     fn what_a_ceiling_leaves_goes_to_the_others() {
         let capped = Part { ceiling: 100.0, ..part(true, 100.0) };
         assert_eq!(divide(1000.0, 0.0, &[capped, part(true, 0.0)]), [100.0, 900.0]);
+    }
+
+    #[test]
+    fn a_surging_user_gets_what_was_kept_for_those_that_were_busy_before() {
+        let (before, surging) = (Part { peak: 500.0, ..part(false, 0.0) }, Part { surging: true, ..part(false, 0.0) });
+        assert_eq!(divide(1000.0, 200.0, &[before, surging]), [100.0, 1000.0]);
     }
 
     #[test]

@@ -1,24 +1,34 @@
 //! Cost model, limiter, controller and gossip protocol, with no I/O and no clock.
 //!
-//! The agent and the simulator drive the same [`Node`]: they hand it the time, datagrams and what each [`Outlet`]
-//! used, and take from it datagrams and each outlet's [`Allowance`]. An [`Actuator`](actuator::Actuator) turns an
-//! allowance into the kernel's four caps. Time is a [`Duration`](std::time::Duration) since any fixed start.
+//! The agent and the simulator drive the same [`Node`]: they hand it the time, datagrams and what each [`Flow`] used,
+//! and take from it datagrams and each flow's [`Allowance`]. A [`Throttle`](actuator::Throttle) turns an allowance
+//! into the kernel's four caps. Time is a [`Duration`](std::time::Duration) since any fixed start.
 
 pub mod actuator;
-mod capacity;
+pub mod capacity;
 mod controller;
 pub mod cost;
+
 mod divide;
+mod flow;
 pub mod gossip;
+mod ids;
+mod keyed;
 mod limiter;
 mod node;
-mod outlet;
 mod policy;
+mod report;
 mod tenant;
 mod timing;
+mod usage;
 
+#[expect(deprecated)]
+pub use actuator::deprecated::Outlet;
 pub use controller::Phase;
+pub use flow::{Allowance, Bottleneck, Flow};
+pub use ids::{DiskId, TenantId};
+pub use keyed::{Class, PerDirection};
 pub use node::{Node, NodeConfig};
-pub use outlet::{Allowance, Bottleneck, Class, Outlet, Usage};
 pub use policy::{OnPartition, Policy, Rates, Redistribution, Tuning};
-pub use tenant::{Hosts, TenantId, TenantView};
+pub use tenant::{Hosts, TenantView};
+pub use usage::Usage;

@@ -1,4 +1,4 @@
-//! The quantum limiter: allowed = elapsed time × share, with carry-forward, a clamp and debt.
+//! The interval limiter: allowed = elapsed time × share, with carry-forward, a clamp and debt.
 
 /// The most debt, in seconds of the share. It bounds the harm of one wild sample or one large flush.
 const MAX_DEBT: f64 = 2.0;
@@ -12,7 +12,7 @@ const FASTEST_DRAW: f64 = 2.0;
 /// A balance within this many seconds of zero is corrected gently, so that noise does not rewrite kernel limits.
 const CALM: f64 = 0.045;
 const CALM_GAIN: f64 = 0.08;
-/// The kernel grants half a quantum in advance, so a higher gain could spend more than the balance.
+/// The kernel grants half an interval in advance, so a higher gain could spend more than the balance.
 const MAX_GAIN: f64 = 0.65;
 
 /// The seconds of a share that can be banked under this `burst`.
@@ -51,10 +51,10 @@ impl Limiter {
         self.balance = self.balance.max(0.0);
     }
 
-    /// The rate to add to `share` so that the part `gain` of the balance is spent, or repaid, in one quantum.
-    pub fn correction(&self, share: f64, gain: f64, quantum: f64) -> f64 {
+    /// The rate to add to `share` so that the part `gain` of the balance is spent, or repaid, in one interval.
+    pub fn correction(&self, share: f64, gain: f64, interval: f64) -> f64 {
         let calm = self.balance.clamp(-CALM * share, CALM * share);
-        ((calm * CALM_GAIN.min(gain) + (self.balance - calm) * gain.min(MAX_GAIN)) / quantum).min(FASTEST_DRAW * share)
+        ((calm * CALM_GAIN.min(gain) + (self.balance - calm) * gain.min(MAX_GAIN)) / interval).min(FASTEST_DRAW * share)
     }
 }
 
@@ -83,7 +83,7 @@ mod tests {
     }
 
     #[test]
-    fn case_10_one_wild_sample_leaves_bounded_debt() {
+    fn one_wild_sample_leaves_bounded_debt() {
         let mut limiter = Limiter::default();
         limiter.settle(0.2, 1000.0, 1e18, 1.0);
         assert_eq!(limiter.balance(), -2000.0);
@@ -101,15 +101,15 @@ mod tests {
             gain in 0.3..1.0_f64,
             quanta in prop::collection::vec((prop_oneof![Just(0.0), 0.0..2.0, Just(1e3)], 0.8..1.2_f64), 1..200),
         ) {
-            const QUANTUM: f64 = 0.2;
+            const INTERVAL: f64 = 0.2;
             let mut limiter = Limiter::default();
             // The most by which any span that ends now exceeds limit × T.
             let mut excess = 0.0_f64;
             for (demand, inexactness) in quanta {
-                let allowed = (limit + limiter.correction(limit, gain, QUANTUM)).max(0.0) * QUANTUM;
-                let used = (demand * limit * QUANTUM).min(allowed * inexactness);
-                limiter.settle(QUANTUM, limit, used, burst);
-                excess = (excess + used - limit * QUANTUM).max(0.0);
+                let allowed = (limit + limiter.correction(limit, gain, INTERVAL)).max(0.0) * INTERVAL;
+                let used = (demand * limit * INTERVAL).min(allowed * inexactness);
+                limiter.settle(INTERVAL, limit, used, burst);
+                excess = (excess + used - limit * INTERVAL).max(0.0);
                 prop_assert!(excess <= limit * (burst + 0.4));
             }
         }

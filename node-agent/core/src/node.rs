@@ -7,17 +7,19 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::capacity::Contention;
-use crate::gossip::{Gossip, Keys, NodeId, Statistics, Transmit};
-use crate::outlet::Outlet;
+use crate::capacity::Capacity;
+use crate::cost::CostModel;
+use crate::flow::Flow;
+use crate::gossip::{Gossip, Keys, Settings, Statistics, Transmit};
+use crate::ids::{NodeId, TenantId};
 use crate::policy::Policy;
-use crate::tenant::{Hosts, Occasion, Tenant, TenantId, TenantView};
+use crate::tenant::{Hosts, Tenant, TenantView, Trigger};
 use crate::timing::Timing;
 
-/// The most outlets that are read in one glance. It bounds what fast hand-overs cost on a full node.
-const GLANCED_OUTLETS: usize = 24;
-/// News waits this long for more of its kind, so that one step answers many reports.
-const NEWS_DELAY: Duration = Duration::from_millis(8);
+/// The most flows that are read in one fast sample. It bounds what fast hand-overs cost on a full node.
+const FAST_SAMPLED_FLOWS: usize = 24;
+/// A change waits this long for more of its kind, so that one step answers many reports.
+const CHANGE_DELAY: Duration = Duration::from_millis(8);
 
 /// What a [`Node`] starts with.
 #[derive(Clone, Debug)]
@@ -28,7 +30,7 @@ pub struct NodeConfig {
     pub address: SocketAddr,
     /// The gossip keys.
     pub keys: Keys,
-    /// The control quantum.
+    /// The control interval.
     pub quantum: Duration,
     /// The source of all randomness. It must differ between processes, or their datagrams can be replayed.
     pub seed: u64,
@@ -37,20 +39,20 @@ pub struct NodeConfig {
 /// One agent.
 ///
 /// A driver loops: it hands over datagrams, and at each [`deadline`](Self::deadline) takes the tenants that are
-/// [`due`](Self::due), records their outlets' usage and [`step`](Self::step)s them, and sends what
+/// [`due`](Self::due), records their flows' usage and [`step`](Self::step)s them, and sends what
 /// [`poll_transmit`](Self::poll_transmit) gives.
 pub struct Node {
     timing: Timing,
     random: SmallRng,
     gossip: Gossip,
     tenants: BTreeMap<TenantId, Tenant>,
-    contention: Contention,
+    capacity: Capacity,
     hosts_changed: bool,
-    next_quantum: Duration,
-    next_glance: Option<Duration>,
-    /// The tenant at which the last glance ran out of outlets.
-    first_glanced: Option<TenantId>,
-    next_news: Option<Duration>,
+    next_interval: Duration,
+    next_sample: Option<Duration>,
+    /// The tenant at which the last fast sample ran out of flows.
+    first_sampled: Option<TenantId>,
+    next_change: Option<Duration>,
 }
 
 impl Node {
@@ -63,18 +65,28 @@ impl Node {
             gossip: Gossip::new(&config.name, config.address, config.keys, timing, &mut random),
             random,
             tenants: BTreeMap::new(),
-            contention: Contention::NONE,
+            capacity: Capacity::new(config.quantum),
             hosts_changed: false,
-            next_quantum: now + config.quantum,
-            next_glance: None,
-            first_glanced: None,
-            next_news: None,
+            next_interval: now + config.quantum,
+            next_sample: None,
+            first_sampled: None,
+            next_change: None,
         }
     }
 
     /// Replaces the gossip keys.
     pub fn set_keys(&mut self, keys: Keys) {
         self.gossip.set_keys(keys);
+    }
+
+    /// Has this node tell its peers how it prices requests, and compare that with what they tell.
+    pub fn compare_settings(&mut self, model: &CostModel) {
+        self.gossip.settings = Some(Settings::new(model, self.timing.interval));
+    }
+
+    /// The agents that are alive and have other settings than this one, by name.
+    pub fn differing_peers(&self) -> impl Iterator<Item = (&str, Settings)> {
+        self.gossip.differing()
     }
 
     /// Replaces the addresses at which agents are looked for. One of them may be this agent's.
@@ -90,12 +102,23 @@ impl Node {
             .or_insert_with(|| Tenant::new(now, id, policy, self.gossip.id, self.timing, self.random.random()));
         tenant.configure(now, policy, hosts, &self.gossip);
         self.hosts_changed = true;
-        self.next_news = Some(now);
+        self.next_change = Some(now);
     }
 
     /// Removes a tenant.
     pub fn remove_tenant(&mut self, id: TenantId) {
         self.hosts_changed |= self.tenants.remove(&id).is_some();
+        self.capacity.remove_tenant(id);
+    }
+
+    /// The node's physical disks and latency targets.
+    pub fn capacity(&self) -> &Capacity {
+        &self.capacity
+    }
+
+    /// The same, to change them and to record their use.
+    pub fn capacity_mut(&mut self) -> &mut Capacity {
+        &mut self.capacity
     }
 
     /// Takes a datagram. One that is not authentic and new is counted and dropped.
@@ -103,14 +126,14 @@ impl Node {
         for (sender, sequence, report) in self.gossip.receive(now, source, datagram) {
             if self.tenants.get_mut(&report.tenant).is_some_and(|tenant| tenant.receive(now, sender, sequence, report))
             {
-                self.next_news.get_or_insert(now + NEWS_DELAY);
+                self.next_change.get_or_insert(now + CHANGE_DELAY);
             }
         }
     }
 
     /// When [`due`](Self::due) must next be called.
     pub fn deadline(&self) -> Duration {
-        [self.next_glance, self.next_news].into_iter().flatten().fold(self.next_quantum, Duration::min)
+        [self.next_sample, self.next_change].into_iter().flatten().fold(self.next_interval, Duration::min)
     }
 
     /// Runs the timers, and returns the tenants to step now.
@@ -118,46 +141,47 @@ impl Node {
         if now < self.deadline() {
             return Vec::new();
         }
-        let quantum = self.timing.quantum;
-        if now >= self.next_quantum {
-            // After a stall the rhythm starts anew, and missed quanta are not made up in a rush.
-            self.next_quantum =
-                Some(self.next_quantum + quantum).filter(|next| *next > now + quantum / 2).unwrap_or(now + quantum);
-            self.begin_quantum(now);
+        let interval = self.timing.interval;
+        if now >= self.next_interval {
+            // After a stall the rhythm starts anew, and missed intervals are not made up in a rush.
+            self.next_interval =
+                Some(self.next_interval + interval).filter(|next| *next > now + interval / 2).unwrap_or(now + interval);
+            self.begin_interval(now);
         }
-        let glancing = self.next_glance.is_some_and(|at| now >= at);
-        if glancing {
-            self.glance();
+        let sampling = self.next_sample.is_some_and(|at| now >= at);
+        if sampling {
+            self.fast_sample();
         }
-        if glancing || self.next_glance.is_none() {
-            let next = now + self.timing.glance;
-            let wanted = self.tenants.values().any(is_glanced) && next + self.timing.glance / 2 < self.next_quantum;
-            self.next_glance = wanted.then_some(next);
+        if sampling || self.next_sample.is_none() {
+            let next = now + self.timing.fast_sample;
+            let wanted =
+                self.tenants.values().any(is_fast_sampled) && next + self.timing.fast_sample / 2 < self.next_interval;
+            self.next_sample = wanted.then_some(next);
         }
-        self.next_news = None;
+        self.next_change = None;
         self.tenants.iter().filter(|(_, tenant)| tenant.due.is_some()).map(|(id, _)| *id).collect()
     }
 
-    /// Makes tenants due for a glance. Where they have too many outlets between them, they take turns.
-    fn glance(&mut self) {
-        let mut turns: Vec<_> = self.tenants.iter_mut().filter(|(_, tenant)| is_glanced(tenant)).collect();
-        let first = turns.partition_point(|(id, _)| Some(**id) < self.first_glanced);
+    /// Makes tenants due for a fast sample. Where they have too many flows between them, they take turns.
+    fn fast_sample(&mut self) {
+        let mut turns: Vec<_> = self.tenants.iter_mut().filter(|(_, tenant)| is_fast_sampled(tenant)).collect();
+        let first = turns.partition_point(|(id, _)| Some(**id) < self.first_sampled);
         turns.rotate_left(first);
-        let mut budget = GLANCED_OUTLETS;
+        let mut budget = FAST_SAMPLED_FLOWS;
         for (id, tenant) in turns {
-            let Some(left) = budget.checked_sub(tenant.outlets) else {
-                self.first_glanced = Some(*id);
+            let Some(left) = budget.checked_sub(tenant.flows) else {
+                self.first_sampled = Some(*id);
                 break;
             };
             budget = left;
             tenant.revisit = true;
         }
         for tenant in self.tenants.values_mut() {
-            tenant.due = tenant.due.max(std::mem::take(&mut tenant.revisit).then_some(Occasion::Glance));
+            tenant.due = tenant.due.max(std::mem::take(&mut tenant.revisit).then_some(Trigger::Sample));
         }
     }
 
-    fn begin_quantum(&mut self, now: Duration) {
+    fn begin_interval(&mut self, now: Duration) {
         if std::mem::take(&mut self.hosts_changed) {
             self.gossip.set_expected(self.tenants.values().flat_map(Tenant::expected_hosts).collect());
         }
@@ -166,23 +190,37 @@ impl Node {
         for tenant in self.tenants.values_mut() {
             tenant.follow_members(now, &self.gossip);
             ask |= tenant.collect_missed(now, &mut missed);
-            tenant.due = Some(Occasion::Quantum);
+            tenant.due = Some(Trigger::Interval);
         }
         self.gossip.tick(now, ask.then_some(&missed));
-        self.contention = Contention::resolve(&self.tenants.values().map(|tenant| tenant.claim).collect::<Vec<_>>());
+        self.capacity.resolve(now);
     }
 
-    /// Bills what a tenant's outlets have recorded, and sets their allowances. Returns false if it left them alone.
-    pub fn step(&mut self, now: Duration, id: TenantId, outlets: &mut [&mut Outlet]) -> bool {
-        self.tenants.get_mut(&id).is_some_and(|tenant| tenant.step(now, outlets, &self.contention, &mut self.gossip))
+    /// Bills what a tenant's flows have recorded, and sets their allowances. Returns false if it left them alone.
+    pub fn step(&mut self, now: Duration, id: TenantId, flows: &mut [&mut Flow]) -> bool {
+        self.tenants.get_mut(&id).is_some_and(|tenant| tenant.step(now, flows, &mut self.capacity, &mut self.gossip))
     }
 
-    /// Makes a tenant due again well before the next quantum, because a write of its limits has been put off.
+    /// Makes a tenant due again well before the next interval, because a write of its limits has been put off.
     pub fn revisit(&mut self, now: Duration, id: TenantId) {
         if let Some(tenant) = self.tenants.get_mut(&id) {
             tenant.revisit = true;
-            self.next_glance.get_or_insert(now + self.timing.glance);
+            self.next_sample.get_or_insert(now + self.timing.fast_sample);
         }
+    }
+
+    /// Takes a flow that was sampled between two steps. If it has started or stopped waiting, or has started on a
+    /// burst, its tenant becomes due at once, and this returns true.
+    pub fn notice(&mut self, now: Duration, id: TenantId, flow: &Flow) -> bool {
+        let Some(tenant) = self.tenants.get_mut(&id).filter(|_| flow.has_changed()) else { return false };
+        tenant.due = tenant.due.max(Some(Trigger::Sample));
+        self.next_change = Some(now);
+        true
+    }
+
+    /// When the present control interval ends.
+    pub fn interval_end(&self) -> Duration {
+        self.next_interval
     }
 
     /// The next datagram to send.
@@ -211,6 +249,6 @@ impl Node {
     }
 }
 
-fn is_glanced(tenant: &Tenant) -> bool {
-    tenant.wants_glances() && tenant.outlets <= GLANCED_OUTLETS
+fn is_fast_sampled(tenant: &Tenant) -> bool {
+    tenant.wants_fast_samples() && tenant.flows <= FAST_SAMPLED_FLOWS
 }

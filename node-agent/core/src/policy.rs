@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use crate::keyed::Dimension;
+
+/// No flow is held to fewer requests a second, so that no limit can starve one.
+pub(crate) const FLOOR_IOPS: f64 = 10.0;
+
 /// A figure for each of a tenant's two budgets. As a ceiling, infinity does not bind.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Rates {
@@ -10,15 +15,6 @@ pub struct Rates {
     /// Bytes a second.
     pub throughput: f64,
 }
-
-/// One of the two budgets. Each has its own limiter and share, worked out the same way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lane {
-    Iops,
-    Throughput,
-}
-
-pub(crate) const LANES: [Lane; 2] = [Lane::Iops, Lane::Throughput];
 
 impl Rates {
     /// Ceilings that never bind.
@@ -30,21 +26,21 @@ impl Rates {
         Self { iops: ceiling(iops), throughput: ceiling(throughput) }
     }
 
-    pub(crate) fn from_fn(mut figure: impl FnMut(Lane) -> f64) -> Self {
-        Self { iops: figure(Lane::Iops), throughput: figure(Lane::Throughput) }
+    pub(crate) fn from_fn(mut figure: impl FnMut(Dimension) -> f64) -> Self {
+        Self { iops: figure(Dimension::Iops), throughput: figure(Dimension::Throughput) }
     }
 
-    pub(crate) fn get(&self, lane: Lane) -> f64 {
-        match lane {
-            Lane::Iops => self.iops,
-            Lane::Throughput => self.throughput,
+    pub(crate) fn get(&self, dimension: Dimension) -> f64 {
+        match dimension {
+            Dimension::Iops => self.iops,
+            Dimension::Throughput => self.throughput,
         }
     }
 
-    pub(crate) fn get_mut(&mut self, lane: Lane) -> &mut f64 {
-        match lane {
-            Lane::Iops => &mut self.iops,
-            Lane::Throughput => &mut self.throughput,
+    pub(crate) fn get_mut(&mut self, dimension: Dimension) -> &mut f64 {
+        match dimension {
+            Dimension::Iops => &mut self.iops,
+            Dimension::Throughput => &mut self.throughput,
         }
     }
 }
@@ -74,11 +70,11 @@ pub enum OnPartition {
 /// The controller's settings.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tuning {
-    /// The weight of the newest quantum in smoothed usage.
+    /// The weight of the newest interval in smoothed usage.
     pub alpha: f64,
-    /// The part of the error that is corrected each quantum.
+    /// The part of the error that is corrected each interval.
     pub gain: f64,
-    /// The largest step of a quantum, as a part of the tenant's limit.
+    /// The largest step of an interval, as a part of the tenant's limit.
     pub slew: f64,
     /// How long an idle host keeps what it borrowed.
     pub hold: Duration,

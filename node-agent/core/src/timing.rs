@@ -1,19 +1,19 @@
-//! The protocol's intervals, all in proportion to the quantum.
+//! The protocol's intervals, all in proportion to the control interval.
 
 use std::time::Duration;
 
-const DEFAULT_QUANTUM: Duration = Duration::from_millis(200);
+const DEFAULT_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timing {
     /// Between two regular steps of a tenant.
-    pub quantum: Duration,
-    /// Between two looks at the counters of a tenant whose load may be about to move.
-    pub glance: Duration,
+    pub interval: Duration,
+    /// Between two samples of the counters of a tenant whose load may be about to move.
+    pub fast_sample: Duration,
     /// How long a silent peer's share stays reserved.
     pub lease: Duration,
     /// After this much silence, witnesses are asked about a peer.
-    pub doubt: Duration,
+    pub overdue: Duration,
     /// Between two such questions.
     pub ask_every: Duration,
     /// How long a witness's word counts. It is shorter than the lease, so that nothing said before a partition
@@ -22,14 +22,14 @@ pub(crate) struct Timing {
 }
 
 impl Timing {
-    pub fn new(quantum: Duration) -> Self {
-        // A shorter quantum does not make the network more reliable.
-        let unit = quantum.max(DEFAULT_QUANTUM);
+    pub fn new(interval: Duration) -> Self {
+        // A shorter interval does not make the network more reliable.
+        let unit = interval.max(DEFAULT_INTERVAL);
         Self {
-            quantum,
-            glance: quantum / 8,
+            interval,
+            fast_sample: interval / 8,
             lease: unit * 15 / 2,
-            doubt: unit * 5 / 2,
+            overdue: unit * 5 / 2,
             ask_every: unit * 7 / 4,
             testimony: unit * 6,
         }

@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::governor::SiteKey;
+use crate::cgroup_device::CgroupDevice;
 
 const VERSION: u32 = 1;
 /// How long to wait for an agent that is on its way out.
@@ -19,13 +19,13 @@ const LOCK_WAIT: Duration = Duration::from_secs(3);
 #[derive(Serialize, Deserialize)]
 struct Stored {
     version: u32,
-    sites: BTreeSet<SiteKey>,
+    sites: BTreeSet<CgroupDevice>,
 }
 
 #[derive(Debug)]
 pub struct Journal {
     path: PathBuf,
-    sites: BTreeSet<SiteKey>,
+    sites: BTreeSet<CgroupDevice>,
     fault: Option<String>,
     _lock: File,
 }
@@ -53,7 +53,7 @@ impl Journal {
         Ok(Self { path, sites, fault: None, _lock: lock })
     }
 
-    pub fn sites(&self) -> &BTreeSet<SiteKey> {
+    pub fn entries(&self) -> &BTreeSet<CgroupDevice> {
         &self.sites
     }
 
@@ -62,7 +62,7 @@ impl Journal {
         self.fault.as_deref()
     }
 
-    pub fn save(&mut self, sites: BTreeSet<SiteKey>) {
+    pub fn save(&mut self, sites: BTreeSet<CgroupDevice>) {
         if sites != self.sites {
             self.sites = sites;
             self.write();
@@ -95,7 +95,7 @@ impl Journal {
     }
 }
 
-fn read(path: &Path) -> io::Result<BTreeSet<SiteKey>> {
+fn read(path: &Path) -> io::Result<BTreeSet<CgroupDevice>> {
     match fs::read(path) {
         // Later versions may add fields, and keep these.
         Ok(bytes) => Ok(serde_json::from_slice::<Stored>(&bytes)?.sites),
@@ -117,8 +117,8 @@ mod tests {
         let path = folder.path().join("limits.json");
         fs::write(&path, VERSION_1).unwrap();
         let mut journal = Journal::open(folder.path()).unwrap();
-        let sites = journal.sites().clone();
-        assert_eq!(sites, [SiteKey { cgroup: "/acme/db-0".into(), device: "7:3".parse().unwrap() }].into());
+        let sites = journal.entries().clone();
+        assert_eq!(sites, [CgroupDevice { cgroup: "/acme/db-0".into(), device: "7:3".parse().unwrap() }].into());
         journal.save(BTreeSet::new());
         journal.save(sites);
         assert_eq!(fs::read_to_string(path).unwrap(), VERSION_1);
@@ -128,7 +128,7 @@ mod tests {
     fn a_corrupt_journal_is_kept_aside() {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("limits.json"), &VERSION_1[..30]).unwrap();
-        assert!(Journal::open(folder.path()).unwrap().sites().is_empty());
+        assert!(Journal::open(folder.path()).unwrap().entries().is_empty());
         assert_eq!(fs::read_to_string(folder.path().join("limits.json.unreadable")).unwrap(), VERSION_1[..30]);
     }
 }

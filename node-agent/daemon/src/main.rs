@@ -2,6 +2,7 @@
 
 mod assignment;
 mod calibrate;
+mod cgroup_device;
 mod check;
 mod demo;
 mod gossip;
@@ -9,7 +10,7 @@ mod governor;
 mod grpc;
 mod http;
 mod journal;
-#[expect(dead_code, reason = "the governor does not call it yet")]
+
 mod leaks;
 mod metrics;
 mod release;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use iorm_agent_api::status::TenantStatus;
+use iorm_agent_api::status::{DiskStatus, DiskTenantStatus, TenantStatus};
 use iorm_core::gossip::Dropped;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
@@ -13,7 +13,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::governor::report::Snapshot;
+use crate::governor::snapshot::{Snapshot, VolumeTotals};
 
 /// The time that one round of the control loop takes, from 50 µs to 0.8 s.
 pub fn durations() -> Histogram {
@@ -47,7 +47,7 @@ fn family<'a>(
     if let Some((_, value)) = series.next_if(|(labels, _)| labels.is_empty()) {
         return write(value, family);
     }
-    // Label values are object names and fixed words, which validation keeps free of quotes and line breaks.
+    // Label values are fixed words, and names of objects and disks, none of which has quotes or line breaks.
     for (labels, value) in series {
         match kind {
             MetricType::Counter => ConstCounter::new(value).encode(family.encode_family(&labels)?)?,
@@ -57,9 +57,10 @@ fn family<'a>(
     Ok(())
 }
 
-type Figure = fn(&TenantStatus) -> Option<f64>;
+/// A name, its help, and how to get its value.
+type Figure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const TENANT_GAUGES: [(&str, &str, Figure); 10] = [
+const TENANT_GAUGES: [Figure<TenantStatus>; 11] = [
     ("tenant_limit_iops", "The limit across the cluster, in quanta a second", |tenant| tenant.limit.iops),
     ("tenant_limit_bytes_per_second", "The throughput limit across the cluster", |tenant| tenant.limit.throughput),
     ("tenant_share_iops", "What this node may use now, in quanta a second", |tenant| tenant.share.iops),
@@ -68,25 +69,83 @@ const TENANT_GAUGES: [(&str, &str, Figure); 10] = [
     }),
     ("tenant_throttled", "Whether I/O waits on this node", |tenant| Some(tenant.throttled.into())),
     ("tenant_enforcing", "0 in Observe mode", |tenant| Some((tenant.mode == "Enforce").into())),
-    ("tenant_contended", "Whether the node's capacity sets the share", |tenant| Some(tenant.contended.into())),
+    ("tenant_contended", "Whether the capacity of the node or of a disk sets the share", |tenant| {
+        Some(tenant.contended.into())
+    }),
     ("tenant_lost_hosts", "Hosts that have been silent for a lease", |tenant| Some(tenant.lost_hosts.into())),
     ("tenant_utilization_ratio", "The part of the node's datasheet in use", |tenant| tenant.utilization),
     ("tenant_volumes_enforced", "Volumes that the kernel holds to the budget", |tenant| {
         Some(tenant.volumes.iter().filter(|volume| volume.enforced).count() as f64)
     }),
+    ("tenant_volumes_paced", "Throttled volumes whose requests are released evenly", |tenant| {
+        Some(tenant.volumes.iter().filter(|volume| volume.paced).count() as f64)
+    }),
 ];
+
+const DISK_GAUGES: [Figure<DiskStatus>; 3] = [
+    ("disk_utilization_ratio", "The part of the disk's datasheet in use", |disk| disk.utilization),
+    ("disk_unattributed_iops", "Quanta a second that belong to no tenant", |disk| Some(disk.unattributed.iops)),
+    ("disk_contended", "Whether the disk holds a tenant back", |disk| Some(disk.contended_by.is_some().into())),
+];
+
+const DISK_TENANT_GAUGES: [Figure<DiskTenantStatus>; 4] = [
+    ("disk_tenant_iops", "Quanta a second of one tenant on one disk", |tenant| Some(tenant.usage.iops)),
+    ("tenant_latency_p99_seconds", "The 99th percentile at the disk", |tenant| tenant.latency.as_ref()?.p99_seconds),
+    ("tenant_latency_target_seconds", "The latencyTarget", |tenant| Some(tenant.latency.as_ref()?.target_seconds)),
+    ("tenant_latency_target_unreachable", "Whether slowing other tenants cannot meet the target", |tenant| {
+        Some(matches!(tenant.latency.as_ref()?.state.as_str(), "Unreachable" | "OwnLoad").into())
+    }),
+];
+
+const VOLUME_COUNTERS: [Figure<VolumeTotals>; 3] = [
+    ("volume_requests", "Requests to one volume", |totals| Some(totals.requests as f64)),
+    ("volume_bytes", "Bytes moved to and from one volume", |totals| Some(totals.bytes as f64)),
+    ("volume_throttled_seconds", "Time during which I/O to one volume waited", |totals| Some(totals.throttled_seconds)),
+];
+
+/// One family for each figure, with a series for each of `items` that has a value.
+fn families<T>(
+    encoder: &mut DescriptorEncoder<'_>,
+    kind: MetricType,
+    figures: &[Figure<T>],
+    items: &[(Labels<'_>, &T)],
+) -> fmt::Result {
+    figures.iter().try_for_each(|(name, help, figure)| {
+        family(
+            encoder,
+            kind,
+            name,
+            help,
+            items.iter().filter_map(|(labels, item)| Some((labels.clone(), figure(item)?))),
+        )
+    })
+}
 
 impl Collector for Snapshot {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         use MetricType::{Counter, Gauge};
         let (encoder, status) = (&mut encoder, &self.status);
-        for (name, help, figure) in TENANT_GAUGES {
-            let series = status
-                .tenants
+        let tenants = status.tenants.iter().map(|tenant| (vec![("tenant", tenant.name.as_str())], tenant));
+        families(encoder, Gauge, &TENANT_GAUGES, &tenants.collect::<Vec<_>>())?;
+        let disks = status.disks.iter().map(|disk| (vec![("disk", disk.name.as_str())], disk));
+        families(encoder, Gauge, &DISK_GAUGES, &disks.collect::<Vec<_>>())?;
+        let on_disks = status.disks.iter().flat_map(|disk| {
+            disk.tenants
                 .iter()
-                .filter_map(|tenant| Some((vec![("tenant", tenant.name.as_str())], figure(tenant)?)));
-            family(encoder, Gauge, name, help, series)?;
-        }
+                .map(|tenant| (vec![("disk", disk.name.as_str()), ("tenant", tenant.name.as_str())], tenant))
+        });
+        families(encoder, Gauge, &DISK_TENANT_GAUGES, &on_disks.collect::<Vec<_>>())?;
+        let volumes = self.volumes.iter().map(|(volume, totals)| {
+            (
+                vec![
+                    ("tenant", &*volume.tenant),
+                    ("namespace", &volume.namespace),
+                    ("persistentvolumeclaim", &volume.claim),
+                ],
+                totals,
+            )
+        });
+        families(encoder, Counter, &VOLUME_COUNTERS, &volumes.collect::<Vec<_>>())?;
         let mut unenforced = BTreeMap::new();
         for tenant in &status.tenants {
             for reason in tenant.volumes.iter().filter_map(|volume| volume.reason.as_deref()) {

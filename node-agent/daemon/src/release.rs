@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use iorm_linux::cgroup::Hierarchy;
 
-use crate::governor::release;
+use crate::governor::Removal;
 use crate::journal::Journal;
 
 #[derive(Debug, clap::Args)]
@@ -27,10 +27,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     );
     let hierarchy = Hierarchy::detect(&args.cgroup_root)?;
     let mut journal = Journal::open(&args.state_dir)?;
-    let mut left = journal.sites().clone();
-    left.retain(|site| release(&hierarchy, site, &BTreeSet::new()).inspect_err(|error| eprintln!("{error}")).is_err());
-    println!("released {} of {} limits", journal.sites().len() - left.len(), journal.sites().len());
+    let mut left = journal.entries().clone();
+    left.retain(|entry| {
+        Removal::new(&hierarchy, entry, &BTreeSet::new()).run().inspect_err(|error| eprintln!("{error}")).is_err()
+    });
+    println!("released {} of {} limits", journal.entries().len() - left.len(), journal.entries().len());
     journal.save(left);
-    ensure!(journal.sites().is_empty(), "some limits remain; run this again as root");
+    ensure!(journal.entries().is_empty(), "some limits remain; run this again as root");
     Ok(())
 }

@@ -52,6 +52,9 @@ pub struct Args {
     /// Whether to price each request with eBPF where the kernel allows it
     #[arg(long, env = "IORM_EXACT_COST", value_enum, default_value = "auto")]
     exact_cost: ExactCost,
+    /// Whether /metrics counts each volume apart
+    #[arg(long, env = "IORM_VOLUME_METRICS", value_name = "BOOL", default_value_t = true, action = clap::ArgAction::Set)]
+    volume_metrics: bool,
     /// The form of the log; RUST_LOG sets its level
     #[arg(long, env = "IORM_LOG_FORMAT", value_enum, default_value = "text")]
     log_format: LogFormat,
@@ -122,7 +125,13 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         quantum,
         seed: rand::random(),
     };
-    let settings = Settings { node_name: node_name.clone(), model, quantum, standalone: !args.source.kubernetes };
+    let settings = Settings {
+        node_name: node_name.clone(),
+        model,
+        interval: quantum,
+        standalone: !args.source.kubernetes,
+        volume_metrics: args.volume_metrics,
+    };
     let governor = Governor::new(settings, Node::new(Duration::ZERO, config), kernel, journal);
     let durations = metrics::durations();
     let handle = governor::spawn(governor, Instant::now(), endpoint.socket, durations.clone())?;

@@ -1,12 +1,17 @@
 //! Translates the API's policy and hardware into the core's terms, alike for the agent and the simulator.
 
+mod deprecated;
+
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use iorm_core::actuator::Setup;
+use iorm_core::actuator::Config;
 use iorm_core::cost::{CostModel, Datasheet, Pricing};
 use iorm_core::{OnPartition, Policy, Rates, Redistribution, Tuning};
 use iorm_crds::{self as api, Hardware, TenantPolicy};
+
+#[expect(deprecated)]
+pub use self::deprecated::setup;
 
 /// `base` on this hardware. A figure of zero, which validation refuses, makes the hardware unknown.
 pub fn cost_model(base: CostModel, hardware: Option<&Hardware>) -> CostModel {
@@ -26,21 +31,22 @@ pub fn cost_model(base: CostModel, hardware: Option<&Hardware>) -> CostModel {
     hardware.and_then(known).unwrap_or(base)
 }
 
-/// What all of a tenant's actuators share.
-pub fn setup(model: CostModel, policy: &TenantPolicy, quantum: Duration) -> Setup {
+/// What all of a tenant's throttles share.
+pub fn throttle_config(model: CostModel, policy: &TenantPolicy, interval: Duration) -> Config {
     let pricing = match policy.pricing {
         api::Pricing::Uniform => Pricing::Uniform,
         api::Pricing::Datasheet => Pricing::Datasheet,
     };
-    Setup { model, pricing, quantum, counts_queued: false, caps_wrap: false, mirror: false }
+    Config::new(model, pricing, interval)
+}
+
+/// Ceilings as the controller takes them. Zero never means unlimited.
+pub fn rates(ceilings: api::Ceilings) -> Rates {
+    Rates::ceilings(ceilings.iops.map(|iops| iops.max(1)), ceilings.throughput.map(|bytes| bytes.max(1)))
 }
 
 /// The policy as the controller takes it.
 pub fn policy(policy: &TenantPolicy) -> Policy {
-    // Zero never means unlimited.
-    let rates = |ceilings: api::Ceilings| {
-        Rates::ceilings(ceilings.iops.map(|iops| iops.max(1)), ceilings.throughput.map(|bytes| bytes.max(1)))
-    };
     let controller = policy.controller;
     Policy {
         limits: rates(policy.limits),

@@ -1,135 +1,124 @@
-//! What one cap has granted in advance: the debt that a write would carry over.
-//!
-//! The kernel does not show it, so these are bounds, from the counters and from the time of the last write.
+//! What one cap has granted in advance. The kernel does not show it, so these are upper bounds, in the cap's unit.
 
-use super::SLICE;
+/// The cap is taken to earn this part of its rate. Rounding errors then push the bound up and never down.
+const EARNED: f64 = 0.98;
 
-/// For this many seconds after a write, its slice is surely still running.
-const IN_PHASE: f64 = 0.09;
-/// A cap that owes this many seconds has let through more than it can grant, so it does not bind.
-const PROOF: f64 = 0.15;
-/// The seconds by which the kernel's clock can lag.
-const JIFFY: f64 = 0.005;
-/// A cap must cover the debt in this many seconds, which is a slice less a margin.
-const COVER: f64 = 0.09;
-
-/// What went through one cap in one sample, in the cap's own unit.
+/// One cap at the end of one sample. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Sample {
-    /// Seconds from the last write to its start.
-    pub began: f64,
-    pub elapsed: f64,
-    pub used: f64,
-    /// The part of `used` that proves nothing.
-    pub doubtful: f64,
-    /// The most that one waiting request can have saved up.
-    pub large_request: f64,
-    /// The direction's other cap is the looser one.
-    pub tight: bool,
-    /// The queue was empty at the last write.
-    pub drained: bool,
-    /// A request passed after the write's own slice, which clears the carry-over.
-    pub renewed: bool,
-    /// The flow has paused, and gone on after the write's own slice.
-    pub resumed: bool,
+pub(super) struct Window {
+    pub rate: f64,
+    pub slice: f64,
+    pub jiffy: f64,
+    pub since_write: f64,
+}
+
+impl Window {
+    /// What the cap grants at once.
+    pub fn advance(&self) -> f64 {
+        self.rate * self.slice
+    }
+
+    /// By how much the kernel's count can differ from ours, because its clock moves in jiffies.
+    pub fn error(&self) -> f64 {
+        if self.rate.is_finite() { self.rate * self.jiffy } else { 0.0 }
+    }
+
+    pub fn in_first_slice(&self) -> bool {
+        self.since_write < self.slice
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Debt {
-    /// The most that it is if the cap binds, which is never over a slice.
-    most: f64,
-    /// The least that it is; negative if there may be credit.
-    least: f64,
-    /// The most that it is if the cap has wrapped since it was last seen to bind.
-    worst: f64,
-    /// What the last write carried over, if requests waited then.
-    at_write: f64,
-    /// What a write may have carried over, and no later slice has cleared. A write that finds the queue empty keeps it.
-    leftover: f64,
-    /// Since the last write.
-    passed: f64,
-    wrapped: bool,
+    /// What has been granted in advance, but for the [error](Window::error) of the clock.
+    pub most: f64,
+    /// What a write would leave in place if none do. On Linux 6.1 and 6.12 that is what an earlier write carried over, which
+    /// only a request in a later slice clears.
+    pub retained: f64,
+    /// What has passed since the last write.
+    pub used: f64,
+    /// What the last write is thought to have carried over.
+    carried: f64,
 }
 
 impl Debt {
-    pub fn observe(&mut self, rate: f64, sample: Sample) {
-        let Sample { began, elapsed, used, doubtful, large_request, tight, drained, renewed, resumed } = sample;
-        let slice = SLICE * rate;
-        // The flow may have woken within the write's own slice, however late the sample ends.
-        let woke_in_debt = drained && used > 0.0 && began < SLICE && self.leftover > slice;
-        if woke_in_debt {
-            (self.wrapped, self.worst) = (true, self.worst.max(self.leftover));
-        }
-        if renewed {
-            (self.at_write, self.leftover) = (0.0, 0.0);
-        } else if used > 0.0 {
-            self.leftover = self.leftover.max(self.at_write);
-        }
-        if rate.is_infinite() {
-            *self = Self { at_write: self.at_write, leftover: self.leftover, ..Self::default() };
+    /// Takes what passed in the last `elapsed` seconds. A cap that `binds` cannot have granted more than a slice.
+    pub fn observe(&mut self, elapsed: f64, used: f64, window: Window, binds: bool) {
+        if window.rate.is_infinite() {
+            *self = Self { retained: self.retained, ..Self::default() };
             return;
         }
-        self.passed += used;
-        let net = used - rate * elapsed;
-        let slice_left = if began + elapsed < IN_PHASE { SLICE - began - elapsed } else { SLICE };
-        // All of a sample may have been granted at its very end.
-        self.most = (self.most + net).max(used).min(slice_left * rate);
-
-        let fresh = began < 2.0 * SLICE;
-        let within_cap = net - doubtful.min(used) <= PROOF * rate;
-        if resumed && within_cap && self.wrapped && !woke_in_debt {
-            // With such a debt it would still wait. So it had credit, from a time when the other cap held it.
-            (self.wrapped, self.least) = (false, -used);
+        self.used += used;
+        // All of the sample may have passed at its very end.
+        self.most = (self.most + used - EARNED * window.rate * elapsed).max(used);
+        if self.used == 0.0 || !binds {
+            return;
         }
-        let binds = renewed && within_cap && !self.wrapped;
-        self.worst = if binds { self.most } else { (self.worst + net).max(self.most) };
-        // Only a request that waits saves up, and idleness looks the same.
-        self.least = (self.least + net).max(self.least.min(-large_request.max(3.0 * slice)));
-        self.wrapped |= fresh && used > 0.0 && self.least - doubtful > PROOF * rate;
-        if renewed {
-            self.least = if tight { self.least.clamp(0.0, 0.75 * slice) } else { self.least.max(-slice) };
+        let left = if window.in_first_slice() { window.slice - window.since_write } else { window.slice };
+        self.most = self.most.min(window.rate * left);
+        let overflowed = !window.in_first_slice() && self.used > window.advance();
+        if used > 0.0 && (overflowed || window.since_write - elapsed >= window.slice) {
+            self.retained = 0.0;
+        } else if window.in_first_slice() {
+            // With a larger debt, these requests would not have passed.
+            self.retained = self.retained.min(self.carried).min((window.advance() - self.used).max(0.0));
         }
     }
 
-    /// Takes note of a write of `rate`, at which up to `at_stake` was owed if the write was late.
-    pub fn written(&mut self, rate: f64, at_stake: f64, drained: bool) {
-        let slice = SLICE * rate;
-        self.at_write = self.amount(false).min(slice);
-
-        self.most = self.amount(drained).max(at_stake).min(slice);
-        // A write that finds the queue empty forgives the debt.
-        (self.least, self.passed, self.wrapped) = (self.least.min(0.0), 0.0, false);
+    /// The least that can still pass in the slice of the last write.
+    pub fn room(&self, window: Window) -> f64 {
+        window.advance() - self.carried - self.used
     }
 
-    /// Whether `more` makes it more than a slice since the last write.
-    pub fn exceeds_slice(&self, rate: f64, more: f64) -> bool {
-        self.passed + more > SLICE * rate
+    /// Takes note of a write, at which requests are thought to have been `waiting` or not.
+    pub fn written(&mut self, waiting: bool, window: Window) {
+        let at_stake = self.at_stake(window);
+        self.retained = self.retained.max(at_stake);
+        self.carried = if waiting { at_stake } else { self.retained };
+        (self.most, self.used) = (self.most.max(self.carried - window.error()), 0.0);
     }
 
-    /// Whether the slice of the last write may have no room for another `request`.
-    pub fn may_be_spent(&self, rate: f64, request: f64) -> bool {
-        self.exceeds_slice(rate, self.leftover + request)
+    /// The most that a write would carry over now.
+    pub fn at_stake(&self, window: Window) -> f64 {
+        if self.most > 0.0 { (self.most + window.error()).min(window.advance().max(self.most)) } else { 0.0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn window(since_write: f64) -> Window {
+        Window { rate: 1000.0, slice: 0.1, jiffy: 0.0, since_write }
     }
 
-    pub fn is_wrapped(&self) -> bool {
-        self.wrapped
+    /// A flow took its slice of 100, waited for 40 ms, and had its cap written.
+    fn rewritten() -> Debt {
+        let mut debt = Debt::default();
+        debt.observe(0.004, 100.0, window(0.004), true);
+        debt.observe(0.036, 0.0, window(0.04), true);
+        debt.written(true, window(0.04));
+        debt
     }
 
-    pub fn has_leftover(&self) -> bool {
-        self.leftover > 0.0
+    #[test]
+    fn a_write_releases_only_what_was_earned_since_the_last() {
+        assert_eq!(rewritten().room(window(0.0)).round(), 40.0);
     }
 
-    /// The most that a write would carry over. If the queue may be `drained`, that includes the leftover.
-    pub fn amount(&self, drained: bool) -> f64 {
-        if self.wrapped { self.worst } else { self.most.max(if drained { self.leftover } else { 0.0 }) }
+    #[test]
+    fn a_flow_that_stops_retains_its_debt_until_a_request_in_a_later_slice() {
+        let mut debt = rewritten();
+        debt.observe(5.0, 0.0, window(5.0), true);
+        assert_eq!((debt.most, debt.retained.round()), (0.0, 60.0));
+        debt.observe(0.2, 1.0, window(5.2), true);
+        assert_eq!(debt.retained, 0.0);
     }
 
-    /// The lowest value that can replace `rate` now. Unless the cap has wrapped, it is no more than `rate`.
-    pub fn lowest(&self, rate: f64, drained: bool) -> f64 {
-        let amount = self.amount(drained);
-        let lag = if rate.is_finite() { rate * JIFFY } else { 0.0 };
-        // The kernel counts whole requests, and drops fractions.
-        let cover = ((amount + lag) / COVER).max(amount.ceil() / SLICE);
-        if self.wrapped { cover } else { cover.min(rate) }
+    #[test]
+    fn requests_that_pass_show_that_the_debt_was_less() {
+        let mut debt = rewritten();
+        debt.observe(0.004, 90.0, window(0.004), true);
+        assert_eq!(debt.retained, 10.0);
     }
 }

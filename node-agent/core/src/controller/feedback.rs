@@ -12,7 +12,7 @@ pub(crate) struct Feedback {
 }
 
 impl Feedback {
-    /// Takes one quantum's usage by all hosts, and returns the extra limit, which is at most `most`.
+    /// Takes one interval's usage by all hosts, and returns the extra limit, which is at most `most`.
     pub fn step(&mut self, measured: f64, target: f64, most: f64, phase: Phase, tuning: &Tuning) -> f64 {
         self.smoothed = tuning.alpha * measured + (1.0 - tuning.alpha) * self.smoothed;
         self.extra += match phase {

@@ -6,59 +6,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::membership::Identity;
-use super::{Dropped, NodeId};
-use crate::tenant::TenantId;
-
-/// What one host, or one row of hosts, does with one of a tenant's budgets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Account {
-    /// Everything used in this epoch, so that a lost datagram loses nothing.
-    pub used: f64,
-    /// The usage a second of those that are not hungry, by class.
-    pub content: [f32; 2],
-    /// The tenant's balance as the sender sees it, in seconds; absent if it keeps one of its own.
-    pub credit: Option<f32>,
-}
-
-/// One tenant's load on the sender, or on the sender's whole row.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Report {
-    pub tenant: TenantId,
-    /// Changes whenever `used` starts again from zero.
-    pub epoch: u32,
-    /// The epoch began within a lease, so all of `used` is recent.
-    pub young: bool,
-    /// The tenant has done I/O of late. While anyone says so, every host reports.
-    pub busy: bool,
-    /// Zero for the sender alone. Otherwise this sums the sender's row, in a grid of this many rows.
-    pub rows: u16,
-    /// The hosts that it covers, and those of the row that are gone and whose share may be taken.
-    pub hosts: u16,
-    pub gone: u16,
-    /// The hosts of its row that the sender has not heard for a lease.
-    pub unheard: u16,
-    /// The hosts that do I/O now.
-    pub loaded: u16,
-    /// The hosts that would use more, by class.
-    pub hungry: [u16; 2],
-    /// Expected usage a second until the next report, by lane.
-    pub pace: [f32; 2],
-    /// By lane; absent where the tenant has no limit.
-    pub accounts: [Option<Account>; 2],
-}
-
-impl Report {
-    fn is_sane(&self) -> bool {
-        let rate = |rate: &f32| (0.0..1e18).contains(rate);
-        self.pace.iter().all(rate)
-            && self.accounts.iter().flatten().all(|account| {
-                account.used.abs() < 1e24
-                    && account.content.iter().all(rate)
-                    && account.credit.is_none_or(|credit| credit.abs() < 1e6)
-            })
-    }
-}
+use super::identity::Identity;
+use super::settings::Settings;
+use super::statistics::Dropped;
+use crate::ids::NodeId;
+use crate::report::Report;
 
 /// Opens a link, and proves that the sender's present process has seen the receiver's challenge.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -79,6 +31,8 @@ pub(crate) enum Frame {
     Answer(Vec<(NodeId, u16)>),
     Ping,
     Pong,
+    /// The sender's settings. Release 0.1.0 sends none.
+    Settings(Settings),
 }
 
 impl Frame {
@@ -98,6 +52,7 @@ impl Frame {
             Self::Answer(heard) => framed(5, heard),
             Self::Ping => framed(6, &()),
             Self::Pong => framed(7, &()),
+            Self::Settings(settings) => framed(8, settings),
         }
     }
 
@@ -119,6 +74,7 @@ impl Frame {
                 5 => Self::Answer(body(bytes)?),
                 6 => Self::Ping,
                 7 => Self::Pong,
+                8 => Self::Settings(body(bytes)?),
                 _ => continue,
             });
         }
@@ -132,9 +88,11 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+    use crate::ids::TenantId;
+    use crate::report::Account;
 
     fn report() -> Report {
-        let account = Account { used: 6400.0, content: [100.0, 0.0], credit: Some(0.5) };
+        let account = Account { used: 6400.0, unthrottled: [100.0, 0.0].into(), credit: Some(0.5) };
         Report {
             tenant: TenantId::of("acme"),
             epoch: 7,
@@ -145,9 +103,9 @@ mod tests {
             gone: 0,
             unheard: 0,
             loaded: 1,
-            hungry: [1, 0],
-            pace: [32_000.0, 2.5e8],
-            accounts: [Some(account), None],
+            throttled: [1, 0].into(),
+            expected: [32_000.0, 2.5e8].into(),
+            accounts: [Some(account), None].into(),
         }
     }
 
@@ -173,7 +131,7 @@ mod tests {
 
     #[test]
     fn a_figure_that_is_not_a_number_is_refused() {
-        let bytes = Frame::Report(Report { pace: [f32::NAN, 0.0], ..report() }).encode();
+        let bytes = Frame::Report(Report { expected: [f32::NAN, 0.0].into(), ..report() }).encode();
         assert_eq!(Frame::decode_all(&bytes), Err(Dropped::Malformed));
     }
 
@@ -181,7 +139,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn whatever_decodes_survives_a_round_trip(kind in 0..9_u8, body in prop::collection::vec(0..4_u8, 0..80)) {
+        fn whatever_decodes_survives_a_round_trip(kind in 0..10_u8, body in prop::collection::vec(0..4_u8, 0..80)) {
             let bytes = [vec![kind, u8::try_from(body.len()).unwrap(), 0], body].concat();
             if let Ok(frames) = Frame::decode_all(&bytes) {
                 let again: Vec<u8> = frames.iter().flat_map(Frame::encode).collect();

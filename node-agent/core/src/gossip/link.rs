@@ -11,9 +11,19 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::frame::{Frame, Greeting};
-use super::membership::Identity;
+use super::identity::Identity;
+use super::statistics::{Dropped, Statistics};
 use super::wire::{Header, Keys, MAX_PAYLOAD};
-use super::{Dropped, NodeId, Statistics, Transmit};
+use crate::ids::NodeId;
+
+/// A datagram to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    /// Where to.
+    pub to: SocketAddr,
+    /// The UDP payload.
+    pub datagram: Vec<u8>,
+}
 
 /// Datagrams that are held for one peer while its session is unproven.
 const HELD: usize = 4;
@@ -241,13 +251,13 @@ impl Links {
         Ok(deliveries)
     }
 
-    /// Answers the peer's challenge, if it made one, and if `doubt` challenges it.
-    fn greet(&mut self, now: Duration, to: NodeId, address: SocketAddr, doubt: bool, response: Option<u64>) {
+    /// Answers the peer's challenge, if it made one, and if `overdue` challenges it.
+    fn greet(&mut self, now: Duration, to: NodeId, address: SocketAddr, overdue: bool, response: Option<u64>) {
         let link = self.links.entry(to).or_default();
         if response.is_none() && link.challenged_at.is_some_and(|at| now < at + CHALLENGE_EVERY) {
             return;
         }
-        let challenge = doubt.then(|| {
+        let challenge = overdue.then(|| {
             link.challenged_at = Some(now);
             *link.challenge.get_or_insert_with(|| self.random.random())
         });

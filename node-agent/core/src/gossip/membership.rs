@@ -1,7 +1,6 @@
 //! Which agents exist and where, by SWIM.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::time::Duration;
 
@@ -9,31 +8,15 @@ use foca::{
     AccumulatingRuntime, Foca, Member, NoCustomBroadcast, OwnedNotification, PeriodicParams, PostcardCodec, Timer,
 };
 use rand::rngs::SmallRng;
-use serde::{Deserialize, Serialize};
 
-use super::NodeId;
 use super::frame::Frame;
+use super::identity::Identity;
 use super::link::Links;
+use crate::ids::NodeId;
 
 /// The size of cluster that SWIM's retransmissions and suspicion are set for.
 const CLUSTER_SIZE: NonZeroU32 = NonZeroU32::new(100).expect("not zero");
 const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(1100).expect("not zero");
-
-/// One process of one agent. A restarted agent is a new member, so nothing has to grow across restarts.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Identity {
-    pub session: u64,
-    /// Raised to come back after the others have declared this process down.
-    pub generation: u32,
-    pub name: String,
-    pub address: SocketAddr,
-}
-
-impl Identity {
-    pub fn id(&self) -> NodeId {
-        NodeId::of(&self.name)
-    }
-}
 
 impl foca::Identity for Identity {
     type Addr = u64;

@@ -1,8 +1,11 @@
 //! The gossip protocol: authenticated datagrams, membership, and the evidence for taking over a silent host's share.
 
 mod frame;
+mod identity;
 mod link;
 mod membership;
+mod settings;
+mod statistics;
 mod wire;
 mod witness;
 
@@ -10,110 +13,29 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub(crate) use frame::{Account, Frame, Report};
+pub(crate) use frame::Frame;
+use identity::Identity;
 use link::Links;
-use membership::{Identity, Membership};
+pub use link::Transmit;
+use membership::Membership;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use serde::{Deserialize, Serialize};
+pub use settings::Settings;
+pub use statistics::{Dropped, Statistics};
 pub use wire::{Keys, MAX_DATAGRAM, ShortKey};
 pub(crate) use witness::Verdict;
 use witness::{COMMITTEE, MOST_ASKED, Testimony};
 
+use crate::ids::NodeId;
+use crate::report::Report;
 use crate::timing::Timing;
 
-/// Seeds that are greeted in one quantum.
+/// Seeds that are greeted in one interval.
 const HELLOS: usize = 64;
 /// The longest pause between two greetings to a seed that does not answer.
 const HELLO_PAUSE: Duration = Duration::from_secs(3);
 /// A dead agent that is neither a seed nor an expected host stops counting after this.
 const FORGET_AFTER: Duration = Duration::from_secs(600);
-
-/// An agent: the first 8 bytes of the SHA-256 of its node's name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct NodeId([u8; 8]);
-
-impl NodeId {
-    pub fn of(name: &str) -> Self {
-        Self(digest(name))
-    }
-
-    pub fn number(self) -> u64 {
-        u64::from_be_bytes(self.0)
-    }
-}
-
-impl Ord for NodeId {
-    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
-        self.number().cmp(&other.number())
-    }
-}
-
-impl PartialOrd for NodeId {
-    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-pub(crate) fn digest(name: &str) -> [u8; 8] {
-    let digest = ring::digest::digest(&ring::digest::SHA256, name.as_bytes());
-    std::array::from_fn(|index| digest.as_ref()[index])
-}
-
-/// Why a datagram was dropped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dropped {
-    /// Its MAC fits no key. One that is cut short after its header counts here too.
-    Forged,
-    /// It was seen before, is from an earlier process, or is for another agent.
-    Replayed,
-    /// It is too short for a header and a MAC.
-    Truncated,
-    /// It is longer than [`MAX_DATAGRAM`].
-    Oversized,
-    /// It is authentic, and its frames make no sense.
-    Malformed,
-    /// It is authentic, and of a version that this release does not read.
-    Version,
-}
-
-impl Dropped {
-    /// Every reason, with its name in metrics.
-    pub const ALL: [(Self, &str); 6] = [
-        (Self::Forged, "forged"),
-        (Self::Replayed, "replayed"),
-        (Self::Truncated, "truncated"),
-        (Self::Oversized, "oversized"),
-        (Self::Malformed, "malformed"),
-        (Self::Version, "version"),
-    ];
-}
-
-/// Counts since the start.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Statistics {
-    /// UDP payload sent.
-    pub sent_bytes: u64,
-    /// Datagrams received, dropped ones included.
-    pub received: u64,
-    dropped: [u64; Dropped::ALL.len()],
-}
-
-impl Statistics {
-    /// Datagrams dropped for this reason.
-    pub fn dropped(&self, reason: Dropped) -> u64 {
-        self.dropped[reason as usize]
-    }
-}
-
-/// A datagram to send.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
-    /// Where to.
-    pub to: SocketAddr,
-    /// The UDP payload.
-    pub datagram: Vec<u8>,
-}
 
 /// A report, with its sender and its place in the sender's order.
 pub(crate) type Received = (NodeId, u64, Report);
@@ -137,6 +59,10 @@ pub(crate) struct Gossip {
     timed: Option<(NodeId, Duration)>,
     round_trips: [Duration; 5],
     ticks: usize,
+    /// This agent's, if it is to compare them with its peers'.
+    pub settings: Option<Settings>,
+    /// The agents whose settings were not the same when they last told them.
+    differing: BTreeMap<NodeId, Settings>,
 }
 
 impl Gossip {
@@ -156,6 +82,8 @@ impl Gossip {
             timed: None,
             round_trips: Default::default(),
             ticks: 0,
+            settings: None,
+            differing: BTreeMap::new(),
         }
     }
 
@@ -164,7 +92,7 @@ impl Gossip {
     }
 
     pub fn set_seeds(&mut self, now: Duration, seeds: &[SocketAddr]) {
-        let timer = |seed| self.seeds.get(seed).copied().unwrap_or((now, self.timing.quantum));
+        let timer = |seed| self.seeds.get(seed).copied().unwrap_or((now, self.timing.interval));
         self.seeds = seeds.iter().map(|seed| (*seed, timer(seed))).collect();
         self.greet_seeds(now);
     }
@@ -209,10 +137,13 @@ impl Gossip {
                     Frame::Greeting(greeting) => {
                         let announce = self.membership.known.len() < 3;
                         self.membership.meet(now, greeting.identity, announce, &mut self.links);
+                        self.tell_settings(now, from);
                     }
                     Frame::Swim(data) => self.membership.handle_data(now, &data, &mut self.links),
                     Frame::Ask(hosts) => self.testify(now, from, &hosts),
                     Frame::Answer(heard) => self.testimony.record(now, from, &heard),
+                    Frame::Settings(settings) if self.settings == Some(settings) => drop(self.differing.remove(&from)),
+                    Frame::Settings(settings) => drop(self.differing.insert(from, settings)),
                     Frame::Ping => self.send(now, from, &Frame::Pong.encode()),
                     Frame::Pong => {
                         if let Some((_, at)) = self.timed.take_if(|(peer, _)| *peer == from) {
@@ -226,7 +157,7 @@ impl Gossip {
         reports
     }
 
-    /// Runs once a quantum. `missed` holds the hosts that should report and do not, if a majority is needed at all.
+    /// Runs once an interval. `missed` holds the hosts that should report and do not, if a majority is needed at all.
     pub fn tick(&mut self, now: Duration, missed: Option<&BTreeSet<NodeId>>) {
         self.ticks += 1;
         self.membership.handle_timers(now, &mut self.links);
@@ -264,7 +195,24 @@ impl Gossip {
         let known = &self.membership.known;
         let peer = (self.ticks / 5).checked_rem(known.len()).and_then(|index| known.keys().nth(index)).copied();
         self.timed = peer.filter(|peer| !self.pinged.contains_key(peer)).map(|peer| (peer, now));
-        peer.into_iter().for_each(|peer| self.ping(now, peer));
+        if let Some(peer) = peer {
+            self.ping(now, peer);
+            self.tell_settings(now, peer);
+        }
+    }
+
+    fn tell_settings(&mut self, now: Duration, peer: NodeId) {
+        if let Some(settings) = self.settings {
+            self.send(now, peer, &Frame::Settings(settings).encode());
+        }
+    }
+
+    /// The agents that are alive and have other settings than this one.
+    pub fn differing(&self) -> impl Iterator<Item = (&str, Settings)> {
+        self.differing.iter().filter(|_| self.settings.is_some()).filter_map(|(id, settings)| {
+            let known = self.membership.known.get(id).filter(|known| known.is_alive())?;
+            Some((known.name.as_str(), *settings))
+        })
     }
 
     /// Whether this agent is in touch with more than half of all agents. It is known only while hosts are missed.
@@ -276,7 +224,7 @@ impl Gossip {
         if self.links.heard_at(host).is_some_and(|at| now <= at + self.timing.testimony) {
             Verdict::Present
         } else if self.testimony.vouches_for(now, host, &self.timing) {
-            Verdict::Tangled
+            Verdict::HeardByOthers
         } else {
             Verdict::Gone
         }
@@ -343,6 +291,7 @@ impl Gossip {
                 || self.links.address(*id).is_some_and(|address| self.seeds.contains_key(&address));
             if !keep {
                 self.links.forget(*id);
+                self.differing.remove(id);
             }
             keep
         });

@@ -14,7 +14,8 @@ use std::fmt;
 
 use ring::hmac;
 
-use super::{Dropped, NodeId};
+use super::statistics::Dropped;
+use crate::ids::NodeId;
 
 /// No datagram is longer, so none is fragmented.
 pub const MAX_DATAGRAM: usize = 1200;

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::NodeId;
+use crate::ids::NodeId;
 use crate::timing::Timing;
 
 /// In a larger cluster, the agents with the lowest ids stand for all.
@@ -22,7 +22,7 @@ pub(crate) enum Verdict {
     /// Its agent talks to this one, so it only lacks the tenant.
     Present,
     /// Others hear it and this agent does not.
-    Tangled,
+    HeardByOthers,
     /// Nobody on this side hears it.
     Gone,
 }

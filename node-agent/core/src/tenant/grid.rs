@@ -4,7 +4,7 @@
 //! then reports to its own row, and sends its row's sum to about one host of each other row: 2√N datagrams in place
 //! of N. A host's row does not depend on the other hosts, so agents with slightly different lists still agree.
 
-use crate::gossip::NodeId;
+use crate::ids::NodeId;
 
 const ONE_ROW: usize = 32;
 

@@ -1,11 +1,12 @@
 //! One of a tenant's two budgets on one host: its balance, and from that this host's grants.
 
-use super::peers::Survey;
-use crate::controller::{Budget, Census, Demand, Feedback, Grant, Phase, allocate};
+use super::peers::{BalanceView, PeerSummary};
+use crate::controller::{Budget, Demand, Feedback, Grant, OtherHosts, Phase, allocate};
+use crate::keyed::{CLASSES, Dimension, PerClass};
 use crate::limiter::{Limiter, bank};
-use crate::policy::{Lane, Policy, Redistribution};
+use crate::policy::{Policy, Redistribution};
 
-/// How far a host moves its balance towards its peers' each quantum. Clamps, loss and drifting clocks make the
+/// How far a host moves its balance towards its peers' each interval. Clamps, loss and drifting clocks make the
 /// views differ, and left alone a host with a lower one would repay for ever what the others draw.
 const CONSENSUS: f64 = 0.05;
 /// The gain with which `Static` and `Feedback` hosts spend their own credit.
@@ -17,27 +18,27 @@ const MAX_ARREARS: f64 = 30.0;
 const ARREARS_RATE: f64 = 0.5;
 
 /// The facts of one step.
-pub(super) struct Moment<'a> {
+pub(super) struct Step<'a> {
     pub policy: &'a Policy,
-    pub survey: &'a Survey,
+    pub summary: &'a PeerSummary,
     pub phase: Phase,
     pub elapsed: f64,
-    pub quantum: f64,
-    /// This is the step of a quantum, and not one between two.
+    pub interval: f64,
+    /// This is the step of an interval, and not one between two.
     pub regular: bool,
     /// The tenant is idle on every host.
     pub quiet: bool,
     /// Every host has had time to notice a load that began with this one's.
     pub calm: bool,
     /// A host has not answered in time. If it hears the others, it may have spent all the credit.
-    pub doubtful: bool,
+    pub unanswered: bool,
     /// Usage under an earlier, higher limit is still coming in.
-    pub amnesty: bool,
+    pub forgive_debt: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Ledger {
-    lane: Lane,
+    dimension: Dimension,
     limiter: Limiter,
     feedback: Feedback,
     /// Flushes that have not been billed yet.
@@ -50,14 +51,14 @@ pub(super) struct Ledger {
     shared: bool,
     /// Hosts that are awaited, and the part of the balance that is theirs: they may be cut off, and spending it.
     awaited: (u32, f64),
-    held: [f64; 2],
-    pub grants: [Grant; 2],
+    held: PerClass<f64>,
+    pub grants: PerClass<Grant>,
 }
 
 impl Ledger {
-    pub fn new(lane: Lane) -> Self {
+    pub fn new(dimension: Dimension) -> Self {
         Self {
-            lane,
+            dimension,
             limiter: Limiter::default(),
             feedback: Feedback::default(),
             arrears: 0.0,
@@ -65,7 +66,7 @@ impl Ledger {
             income: 0.0,
             shared: false,
             awaited: (0, 0.0),
-            held: [0.0; 2],
+            held: PerClass::default(),
             grants: Default::default(),
         }
     }
@@ -85,7 +86,7 @@ impl Ledger {
 
     /// Adds `flushed` to the arrears, and returns the instalment to bill for `elapsed` seconds.
     pub fn instalment(&mut self, flushed: f64, elapsed: f64, policy: &Policy) -> f64 {
-        let limit = policy.limits.get(self.lane);
+        let limit = policy.limits.get(self.dimension);
         let most = if policy.enforce && limit.is_finite() { MAX_ARREARS * limit } else { 0.0 };
         let owed = (self.arrears + flushed).min(most);
         let paid = owed.min(ARREARS_RATE * self.income * elapsed + self.limiter.balance().max(0.0));
@@ -93,72 +94,75 @@ impl Ledger {
         paid
     }
 
-    /// Bills `used` here and what the survey found elsewhere.
-    pub fn settle(&mut self, moment: &Moment<'_>, used: f64) {
-        let Moment { policy, survey, elapsed, .. } = *moment;
-        let limit = policy.limits.get(self.lane);
-        let slice = limit / f64::from(survey.total);
-        let everywhere = used + survey.all.used.get(self.lane);
+    /// Bills `used` here and what the summary found elsewhere.
+    pub fn settle(&mut self, step: &Step<'_>, used: f64) {
+        let Step { policy, summary, elapsed, .. } = *step;
+        let limit = policy.limits.get(self.dimension);
+        let static_share = limit / f64::from(summary.total);
+        let everywhere = used + summary.all.used.get(self.dimension);
         self.measured = (self.measured.0 + everywhere, self.measured.1 + elapsed);
-        let usable = f64::from(1 + survey.all.hosts + survey.gone) / f64::from(survey.total);
-        if moment.regular && self.measured.1 > 0.0 {
+        let usable = f64::from(1 + summary.all.hosts + summary.gone) / f64::from(summary.total);
+        if step.regular && self.measured.1 > 0.0 {
             let (usage, span) = std::mem::take(&mut self.measured);
-            let most = if survey.tangled { 0.0 } else { usable - slice / limit };
-            self.feedback.step(usage / span / limit, usable, most, moment.phase, &policy.tuning);
+            let most = if summary.link_failed { 0.0 } else { usable - static_share / limit };
+            self.feedback.step(usage / span / limit, usable, most, step.phase, &policy.tuning);
         }
-        let shared = policy.redistribution == Redistribution::Adaptive && !survey.tangled;
+        let shared = policy.redistribution == Redistribution::Adaptive && !summary.link_failed;
         if std::mem::replace(&mut self.shared, shared) && !shared {
             // Of the tenant's balance, only this host's part goes with it.
-            let own = self.limiter.without(self.awaited.1).balance() / f64::from(1 + survey.all.hosts);
+            let own = self.limiter.without(self.awaited.1).balance() / f64::from(1 + summary.all.hosts);
             self.limiter.adjust(own - self.limiter.balance());
         }
         self.income = match policy.redistribution {
-            _ if self.shared => limit * usable + slice * f64::from(survey.awaited),
-            Redistribution::Feedback => slice + limit * self.feedback.extra(),
-            _ => slice,
+            _ if self.shared => limit * usable + static_share * f64::from(summary.awaited),
+            Redistribution::Feedback => static_share + limit * self.feedback.extra(),
+            _ => static_share,
         };
         let billed = if self.shared { everywhere } else { used };
-        self.set_aside(moment, slice);
+        self.set_aside(step, static_share);
         self.limiter.settle(elapsed, self.income, billed, policy.burst.as_secs_f64());
-        if moment.amnesty || !policy.enforce {
+        if step.forgive_debt || !policy.enforce {
             self.limiter.forgive_debt();
         }
     }
 
     /// Keeps the credit of hosts that are awaited apart. It comes back when they report. If they are lost, all
     /// credit goes, since they may have spent it.
-    fn set_aside(&mut self, moment: &Moment<'_>, slice: f64) {
-        let survey = moment.survey;
+    fn set_aside(&mut self, step: &Step<'_>, static_share: f64) {
+        let summary = step.summary;
         let (hosts, amount) = std::mem::take(&mut self.awaited);
         if !self.shared {
             return;
         }
-        let earned = moment.elapsed * slice;
-        let saved = if hosts == 0 || moment.quiet {
-            self.limiter.balance().max(0.0) * slice / self.income
+        let earned = step.elapsed * static_share;
+        let saved = if hosts == 0 || step.quiet {
+            self.limiter.balance().max(0.0) * static_share / self.income
         } else {
             amount / f64::from(hosts)
         };
-        let each = (saved + earned).min(bank(moment.policy.burst.as_secs_f64()) * slice);
-        self.awaited = (survey.awaited, each * f64::from(survey.awaited));
-        let overflow = (saved + earned - each) * f64::from(survey.awaited);
-        let forfeit = if hosts > 0 && survey.lost > 0 {
-            (each * f64::from(hosts.min(survey.lost))).max(self.limiter.balance())
+        let each = (saved + earned).min(bank(step.policy.burst.as_secs_f64()) * static_share);
+        self.awaited = (summary.awaited, each * f64::from(summary.awaited));
+        let overflow = (saved + earned - each) * f64::from(summary.awaited);
+        let forfeit = if hosts > 0 && summary.lost > 0 {
+            (each * f64::from(hosts.min(summary.lost))).max(self.limiter.balance())
         } else {
             0.0
         };
         self.limiter.adjust(-overflow - forfeit);
     }
 
-    /// Compares peers' views of the balance, each with its age, with ours at that time. `pace` is all hosts' usage
+    /// Compares peers' views of the balance with ours at that time. `expected` is all hosts' usage
     /// a second. A host that has just started takes on the lowest at once, so that it is no way out of debt.
-    pub fn reconcile(&mut self, views: &[(f64, [Option<f32>; 2])], pace: f64, newcomer: bool) {
+    pub fn reconcile(&mut self, views: &[BalanceView], expected: f64, newcomer: bool) {
         if !self.shared {
             return;
         }
         let balance = self.limiter.balance();
-        let gap = |(age, credits): &(f64, [Option<f32>; 2])| {
-            Some(f64::from(credits[self.lane as usize]?) * self.income + (self.income - pace) * age - balance)
+        let gap = |BalanceView { age, credit }: &BalanceView| {
+            Some(
+                f64::from(credit[self.dimension]?) * self.income + (self.income - expected) * age.as_secs_f64()
+                    - balance,
+            )
         };
         let gaps: Vec<f64> = views.iter().filter_map(gap).collect();
         let mean = gaps.iter().sum::<f64>() / gaps.len().max(1) as f64;
@@ -166,36 +170,37 @@ impl Ledger {
     }
 
     /// Works out this host's grants.
-    pub fn allocate(&mut self, moment: &Moment<'_>, mut own: [Demand; 2]) {
-        let Moment { policy, survey, quantum, .. } = *moment;
-        let limit = policy.limits.get(self.lane);
+    pub fn allocate(&mut self, step: &Step<'_>, mut own: PerClass<Demand>) {
+        let Step { policy, summary, interval, .. } = *step;
+        let limit = policy.limits.get(self.dimension);
         let (budget, others) = if self.shared {
             // Hosts that are awaited earn for the tenant, but their part of the pool and the credit is left alone.
-            let pool = self.income - limit * f64::from(survey.awaited) / f64::from(survey.total);
-            let correction = self.limiter.without(self.awaited.1).correction(pool, policy.tuning.gain, quantum);
-            let correction = if moment.doubtful { correction.min(0.0) } else { correction };
-            let others = Census {
-                hosts: survey.all.hosts.into(),
-                unsure: survey.unsure.into(),
-                hungry: survey.all.hungry.map(f64::from),
-                usage: survey.all.content.map(|content| content.get(self.lane)),
+            let pool = self.income - limit * f64::from(summary.awaited) / f64::from(summary.total);
+            let correction = self.limiter.without(self.awaited.1).correction(pool, policy.tuning.gain, interval);
+            let correction = if step.unanswered { correction.min(0.0) } else { correction };
+            let others = OtherHosts {
+                hosts: summary.all.hosts.into(),
+                unconfirmed: summary.unconfirmed.into(),
+                throttled: summary.all.throttled.map(f64::from),
+                usage: summary.all.unthrottled.map(|unthrottled| unthrottled.get(self.dimension)),
             };
-            (Budget { pool, correction, may_draw: moment.calm }, others)
+            (Budget { pool, correction, may_draw: step.calm }, others)
         } else {
-            let correction = self.limiter.correction(self.income, LOCAL_GAIN, quantum);
-            (Budget { pool: self.income, correction, may_draw: true }, Census::default())
+            let correction = self.limiter.correction(self.income, LOCAL_GAIN, interval);
+            (Budget { pool: self.income, correction, may_draw: true }, OtherHosts::default())
         };
-        for (class, demand) in own.iter_mut().enumerate() {
-            if others.hungry != [0.0; 2] {
+        for class in CLASSES {
+            let demand = &mut own[class];
+            if others.throttled != PerClass::default() {
                 self.held[class] = 0.0;
-            } else if moment.phase == Phase::Decay {
-                self.held[class] = (self.held[class] - policy.tuning.slew * limit * moment.elapsed / quantum).max(0.0);
+            } else if step.phase == Phase::Decay {
+                self.held[class] = (self.held[class] - policy.tuning.slew * limit * step.elapsed / interval).max(0.0);
             }
             (demand.held, demand.previous) = (self.held[class], self.grants[class].rate);
         }
         self.grants = allocate(budget, &others, &own);
-        for (class, demand) in own.iter().enumerate() {
-            if demand.hungry {
+        for class in CLASSES {
+            if own[class].throttled {
                 self.held[class] = self.grants[class].steady;
             }
         }
@@ -208,9 +213,9 @@ mod tests {
     use crate::policy::Rates;
 
     #[test]
-    fn case_5_a_flush_is_repaid_with_half_the_limit_and_is_bounded() {
+    fn a_flush_is_repaid_with_half_the_limit_and_is_bounded() {
         let policy = Policy::new(Rates::ceilings(Some(100), None));
-        let mut ledger = Ledger { income: 100.0, ..Ledger::new(Lane::Iops) };
+        let mut ledger = Ledger { income: 100.0, ..Ledger::new(Dimension::Iops) };
         assert_eq!(ledger.instalment(1e6, 1.0, &policy), 50.0);
         assert_eq!(ledger.credit(), -29.5);
         assert_eq!((0..100).map(|_| ledger.instalment(0.0, 1.0, &policy)).sum::<f64>(), 2950.0);

@@ -1,43 +1,39 @@
-//! One tenant on one host: bills its outlets, hears its peers, and sets its allowances.
+//! One tenant on one host. Each step measures its flows, bills its budgets, shares them out, and reports to its peers.
 
+mod activity;
+mod claims;
 mod grid;
 mod ledger;
 mod peers;
-mod report;
+mod reporter;
 mod spread;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use activity::Activity;
+use claims::Claims;
 use grid::Grid;
-use ledger::{Ledger, Moment};
-use peers::{Peers, Survey};
-use report::Reporter;
-use serde::{Deserialize, Serialize};
+use ledger::{Ledger, Step};
+use peers::{PeerSummary, Peers};
+use reporter::Reporter;
 
-use crate::capacity::{Appetite, Claim, Contention};
+use crate::capacity::Capacity;
 use crate::controller::{Demand, Phase};
-use crate::gossip::{Gossip, NodeId, Report, digest};
-use crate::outlet::{Allowance, Bottleneck, CLASSES, Class, Outlet, Usage};
-use crate::policy::{LANES, Lane, OnPartition, Policy, Rates, Redistribution};
+use crate::flow::{Allowance, Bottleneck, Flow};
+use crate::gossip::Gossip;
+use crate::ids::{NodeId, TenantId};
+use crate::keyed::{Class, DIMENSIONS, Dimension, PerClass, PerDimension};
+use crate::policy::{OnPartition, Policy, Rates, Redistribution};
+use crate::report::Report;
 use crate::timing::Timing;
+use crate::usage::Usage;
 
-/// A peer's load that grows by this part of a static slice, and by the second part of the limit, is news.
-const SURGE: f64 = 0.25;
-const LEAST_SURGE: f64 = 0.01;
-/// Usage beyond the reported pace is reported at once when it reaches this many seconds of the limit.
-const UNTOLD: f64 = 0.02;
-
-/// A tenant: the first 8 bytes of the SHA-256 of its name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct TenantId([u8; 8]);
-
-impl TenantId {
-    /// The id of the tenant with this name.
-    pub fn of(name: &str) -> Self {
-        Self(digest(name))
-    }
-}
+/// A peer's load that grows by this part of a static share, and by the second part of the limit, calls for a step.
+const NOTICEABLE_GROWTH: f64 = 0.25;
+const LEAST_GROWTH: f64 = 0.01;
+/// Usage beyond the reported rate is reported at once when it reaches this many seconds of the limit.
+const UNREPORTED: f64 = 0.02;
 
 /// Where a tenant may do I/O. This node always counts.
 #[derive(Clone, Copy, Debug)]
@@ -63,45 +59,46 @@ pub struct TenantView {
     pub hosts: u32,
     /// Hosts that have been silent for a lease while the tenant was busy.
     pub lost_hosts: u32,
-    /// The node's capacity holds the tenant back.
+    /// The capacity of the node or of a disk holds the tenant back.
     pub contended: bool,
 }
 
-/// Why a tenant's counters are being read.
+/// Why a tenant is due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Occasion {
-    /// To see whether the load has started or stopped.
-    Glance,
+pub(crate) enum Trigger {
+    /// To see whether its load has started or stopped.
+    Sample,
     /// A peer's load, or the policy, has changed.
-    News,
-    /// A quantum has passed.
-    Quantum,
+    Change,
+    /// A control interval has passed.
+    Interval,
+}
+
+/// What this host did since the last step.
+struct Measured {
+    elapsed: Duration,
+    used: Usage,
 }
 
 #[derive(Debug)]
 pub(crate) struct Tenant {
     policy: Policy,
     timing: Timing,
+    activity: Activity,
     peers: Peers,
-    survey: Survey,
-    ledgers: [Ledger; 2],
+    summary: PeerSummary,
+    ledgers: PerDimension<Ledger>,
+    claims: Claims,
     reporter: Reporter,
-    created_at: Duration,
     stepped_at: Duration,
-    used_at: Option<Duration>,
-    amnesty_until: Duration,
-    hungry: [bool; 2],
-    hungry_since: Option<Duration>,
-    phase: Phase,
+    forgive_until: Duration,
     contended: bool,
-    appetite: Appetite,
     share: Rates,
     /// The hosts that the policy names, if every known agent is a host too.
     everywhere: Option<Vec<NodeId>>,
-    pub due: Option<Occasion>,
+    pub due: Option<Trigger>,
     pub revisit: bool,
-    pub claim: Claim,
-    pub outlets: usize,
+    pub flows: usize,
 }
 
 impl Tenant {
@@ -109,33 +106,189 @@ impl Tenant {
         Self {
             policy,
             timing,
+            activity: Activity::new(now),
             peers: Peers::new(Grid::new(own, std::iter::empty()), timing),
-            survey: Survey::default(),
-            ledgers: LANES.map(Ledger::new),
+            summary: PeerSummary::default(),
+            ledgers: PerDimension::from_fn(Ledger::new),
+            claims: Claims::new(id),
             reporter: Reporter::new(id, epoch),
-            created_at: now,
             stepped_at: now,
-            used_at: None,
-            amnesty_until: now,
-            hungry: [false; 2],
-            hungry_since: None,
-            phase: Phase::default(),
+            forgive_until: now,
             contended: false,
-            appetite: Appetite::default(),
             share: Rates::default(),
             everywhere: None,
             due: None,
             revisit: false,
-            claim: Claim::default(),
-            outlets: 0,
+            flows: 0,
         }
     }
 
+    /// Bills what the flows have recorded, and sets their allowances. Returns false if nothing needed to change.
+    pub fn step(
+        &mut self,
+        now: Duration,
+        flows: &mut [&mut Flow],
+        capacity: &mut Capacity,
+        gossip: &mut Gossip,
+    ) -> bool {
+        let trigger = self.due.take().unwrap_or(Trigger::Change);
+        let outgrown = self.has_outgrown_its_report(now, flows);
+        if trigger == Trigger::Sample && !outgrown && !flows.iter().any(|flow| flow.has_changed()) {
+            return false;
+        }
+        let regular = trigger == Trigger::Interval;
+        let measured = self.measure(now, flows, outgrown);
+        let answered_from = self.hear_peers(now, gossip);
+        let grants = self.bill(now, &measured, regular, answered_from, flows);
+        self.share_out(now, &grants, flows, capacity);
+        self.report(now, &measured, regular, flows, gossip);
+        true
+    }
+
+    /// Takes what the flows have recorded.
+    fn measure(&mut self, now: Duration, flows: &mut [&mut Flow], outgrown: bool) -> Measured {
+        let Timing { interval, lease, fast_sample, .. } = self.timing;
+        let alpha = self.policy.tuning.alpha;
+        let mut elapsed = now.saturating_sub(std::mem::replace(&mut self.stepped_at, now));
+        let (mut used, mut flushed) = (Usage::default(), Usage::default());
+        for flow in flows.iter_mut() {
+            used += std::mem::take(&mut flow.unbilled);
+            flushed += std::mem::take(&mut flow.arrears);
+            flow.gauge.fold(alpha, if outgrown { fast_sample } else { interval }.as_secs_f64());
+            flow.mirror.fold(alpha, interval.as_secs_f64());
+            (flow.seen_throttled, flow.seen_surging) = (Some(flow.throttled()), flow.surging);
+        }
+        if elapsed > lease {
+            // This agent was stopped. Its peers have settled that time without it, and their silence proves nothing.
+            used = used * interval.div_duration_f64(elapsed);
+            (elapsed, self.peers.listening_since) = (interval, None);
+        }
+        let repaid = Rates::from_fn(|dimension| {
+            self.ledgers[dimension].instalment(flushed.get(dimension), elapsed.as_secs_f64(), &self.policy)
+        });
+        used += Usage { charge: repaid.iops, bytes: repaid.throughput, busy: 0.0 };
+        self.flows = flows.len();
+        if self.activity.update(now, used, flows, interval, self.policy.tuning.hold) || outgrown {
+            self.reporter.report_soon();
+        }
+        Measured { elapsed, used }
+    }
+
+    /// Sums up the other hosts. If this host has just become throttled, returns from when their reports answer that.
+    fn hear_peers(&mut self, now: Duration, gossip: &Gossip) -> Option<Duration> {
+        let take_over = self.policy.on_partition == OnPartition::Available;
+        // A report that arrives within a round trip of this host's was sent without knowing it.
+        let answered_from =
+            self.activity.throttled_since.map(|since| since + gossip.round_trip().min(self.timing.interval));
+        let answered_from = answered_from.filter(|from| now < *from + self.timing.overdue);
+        self.summary = self.peers.summarize(now, answered_from, take_over, gossip);
+        if !self.is_busy(now) && !self.summary.all.busy {
+            self.peers.listening_since = None;
+        } else if self.peers.listening_since.is_none() {
+            self.peers.listening_since = Some(now);
+            self.reporter.begin_epoch(now);
+        }
+        answered_from
+    }
+
+    /// Bills all hosts' usage to each budget, and returns this host's grants.
+    fn bill(
+        &mut self,
+        now: Duration,
+        measured: &Measured,
+        regular: bool,
+        answered_from: Option<Duration>,
+        flows: &[&mut Flow],
+    ) -> spread::Grants {
+        let Timing { interval, lease, .. } = self.timing;
+        let (summary, listening_since) = (&self.summary, self.peers.listening_since);
+        let step = Step {
+            policy: &self.policy,
+            summary,
+            phase: self.activity.phase,
+            elapsed: measured.elapsed.as_secs_f64(),
+            interval: interval.as_secs_f64(),
+            regular,
+            quiet: listening_since.is_none(),
+            calm: summary.total == 1 || (regular && answered_from.is_none_or(|from| now >= from + interval / 2)),
+            unanswered: summary.awaited > 0 && listening_since.is_some_and(|since| now > since + interval),
+            forgive_debt: now < self.forgive_until,
+        };
+        let views = if regular { self.peers.take_credits(now) } else { Vec::new() };
+        let expected: Usage = flows.iter().map(|flow| flow.expected()).sum();
+        let newcomer = now < self.activity.created_at + lease / 2;
+        PerDimension::from_fn(|dimension| {
+            let ledger = &mut self.ledgers[dimension];
+            self.policy.limits.get(dimension).is_finite().then(|| {
+                ledger.settle(&step, measured.used.get(dimension));
+                ledger.reconcile(&views, summary.all.expected.get(dimension) + expected.get(dimension), newcomer);
+                ledger.allocate(&step, PerClass::from_fn(|class| demand(flows, class, dimension)));
+                ledger.grants
+            })
+        })
+    }
+
+    /// Divides the grants among the flows, within what the node and its disks give.
+    fn share_out(&mut self, now: Duration, grants: &spread::Grants, flows: &mut [&mut Flow], capacity: &mut Capacity) {
+        if self.policy.enforce {
+            spread::by_budget(flows, grants, self.policy.per_volume);
+        } else {
+            flows.iter_mut().for_each(|flow| (flow.allowance, flow.contended_disk) = (Allowance::UNLIMITED, None));
+        }
+        self.claims.apply(now, flows, &self.policy, 1 + self.summary.all.loaded, capacity);
+        self.contended =
+            flows.iter().any(|flow| flow.throttled() && flow.allowance.bottleneck == Bottleneck::NodeCapacity);
+        self.share = Rates::from_fn(|dimension| {
+            let granted = grants[dimension].map_or(f64::INFINITY, |grants| grants.iter().map(|grant| grant.rate).sum());
+            flows.iter().map(|flow| flow.allowance.rates.get(dimension)).sum::<f64>().min(granted)
+        });
+    }
+
+    /// Tells the other hosts, if it is time to.
+    fn report(&mut self, now: Duration, measured: &Measured, regular: bool, flows: &[&mut Flow], gossip: &mut Gossip) {
+        let own = reporter::Own {
+            used: measured.used,
+            busy: self.is_busy(now),
+            throttled: self.activity.throttled,
+            flows,
+            ledgers: &self.ledgers,
+            limits: self.policy.limits,
+        };
+        self.reporter.record(&own, &self.summary);
+        if self.peers.listening_since.is_some() && self.reporter.may_send(now, regular, &self.peers.grid) {
+            let young = now < self.reporter.began_at + self.timing.lease;
+            self.reporter.send(now, young, &own, &self.summary, &self.peers, gossip);
+        }
+    }
+
+    /// A tenant that has just arrived counts as busy for a while, so that it knows its peers before it needs them.
+    fn is_busy(&self, now: Duration) -> bool {
+        self.activity.is_recent(now, self.policy.tuning.hold.max(self.timing.lease * 2))
+    }
+
+    /// Whether this host uses much more than it has told its peers, who have given that budget to a throttled host.
+    fn has_outgrown_its_report(&self, now: Duration, flows: &[&mut Flow]) -> bool {
+        let elapsed = now.saturating_sub(self.stepped_at).as_secs_f64();
+        let unreported = |dimension| {
+            flows
+                .iter()
+                .map(|flow| flow.unbilled.get(dimension) - flow.expected().get(dimension) * elapsed)
+                .sum::<f64>()
+        };
+        self.adapts()
+            && !self.activity.is_throttled()
+            && self.summary.all.throttled != PerClass::default()
+            && DIMENSIONS
+                .into_iter()
+                .any(|dimension| unreported(dimension) > UNREPORTED * self.policy.limits.get(dimension))
+    }
+
     pub fn configure(&mut self, now: Duration, policy: Policy, hosts: Hosts<'_>, gossip: &Gossip) {
-        let lowered = LANES.into_iter().any(|lane| policy.limits.get(lane) < self.policy.limits.get(lane));
+        let lowered =
+            DIMENSIONS.into_iter().any(|dimension| policy.limits.get(dimension) < self.policy.limits.get(dimension));
         if lowered || policy.enforce != self.policy.enforce {
             // Hosts get a new policy at slightly different times, and nobody overspent under the old one.
-            self.amnesty_until = now + self.timing.lease;
+            self.forgive_until = now + self.timing.lease;
         }
         self.policy = policy;
         let (Hosts::Named(names) | Hosts::Everywhere(names)) = hosts;
@@ -147,7 +300,7 @@ impl Tenant {
             (self.everywhere, self.peers.unnamed) = (None, 0);
             self.peers.set_grid(now, Grid::new(gossip.id, named.into_iter()));
         }
-        self.due = self.due.max(Some(Occasion::News));
+        self.due = self.due.max(Some(Trigger::Change));
     }
 
     /// Brings the hosts of a tenant that is everywhere up to date.
@@ -172,204 +325,51 @@ impl Tenant {
         self.policy.enforce && self.policy.redistribution == Redistribution::Adaptive
     }
 
-    /// Whether its load could move, or others could wake, before the next quantum.
-    pub fn wants_glances(&self) -> bool {
-        self.adapts() && self.outlets > 0 && self.survey.total > 1 && self.peers.listening_since.is_some()
+    /// Whether its load could move, or others could wake, before the next interval.
+    pub fn wants_fast_samples(&self) -> bool {
+        self.adapts() && self.flows > 0 && self.summary.total > 1 && self.peers.listening_since.is_some()
     }
 
-    /// Takes a peer's report, and says whether it calls for a step before the next quantum.
+    /// Takes a peer's report, and says whether it calls for a step before the next interval.
     pub fn receive(&mut self, now: Duration, sender: NodeId, sequence: u64, report: Report) -> bool {
         let Some(change) = self.peers.receive(now, sender, sequence, report) else { return false };
         let changed = change.standing;
-        // A load that grows without being throttled takes from what the hungry hosts were given.
-        let noticeable = (SURGE / f64::from(self.survey.total.max(1))).max(LEAST_SURGE);
-        let surged = self.hungry != [false; 2]
-            && LANES.into_iter().any(|lane| change.growth.get(lane) > noticeable * self.policy.limits.get(lane));
-        let news = self.adapts() && (changed || surged || self.survey.unsure > 0);
-        if changed && (report.busy || report.hungry != [0; 2]) {
-            self.reporter.owe_answer();
+        // A load that grows without being throttled takes from what the throttled hosts were given.
+        let noticeable = (NOTICEABLE_GROWTH / f64::from(self.summary.total.max(1))).max(LEAST_GROWTH);
+        let grew = self.activity.is_throttled()
+            && DIMENSIONS
+                .into_iter()
+                .any(|dimension| change.growth.get(dimension) > noticeable * self.policy.limits.get(dimension));
+        let urgent = self.adapts() && (changed || grew || self.summary.unconfirmed > 0);
+        if changed && (report.busy || report.throttled != PerClass::default()) {
+            self.reporter.report_soon();
         }
-        if news {
-            self.due = self.due.max(Some(Occasion::News));
+        if urgent {
+            self.due = self.due.max(Some(Trigger::Change));
         }
-        news
-    }
-
-    /// Bills what the outlets have recorded, and sets their allowances. Returns false if nothing needed to change.
-    pub fn step(
-        &mut self,
-        now: Duration,
-        outlets: &mut [&mut Outlet],
-        contention: &Contention,
-        gossip: &mut Gossip,
-    ) -> bool {
-        let occasion = self.due.take().unwrap_or(Occasion::News);
-        let surging = self.is_surging(now, outlets);
-        if occasion == Occasion::Glance
-            && !surging
-            && outlets.iter().all(|outlet| outlet.seen_throttled == Some(outlet.throttled()))
-        {
-            return false;
-        }
-        let Timing { quantum, lease, .. } = self.timing;
-        let regular = occasion == Occasion::Quantum;
-        let mut elapsed = now.saturating_sub(std::mem::replace(&mut self.stepped_at, now));
-        let (mut used, mut flushed) = (Usage::default(), Usage::default());
-        for outlet in outlets.iter_mut() {
-            used += std::mem::take(&mut outlet.unbilled);
-            flushed += std::mem::take(&mut outlet.arrears);
-            outlet
-                .gauge
-                .fold(self.policy.tuning.alpha, if surging { self.timing.glance } else { quantum }.as_secs_f64());
-            outlet.mirror.fold(self.policy.tuning.alpha, quantum.as_secs_f64());
-            outlet.seen_throttled = Some(outlet.throttled());
-        }
-        if elapsed > lease {
-            // This agent was stopped. Its peers have settled that time without it, and their silence proves nothing.
-            used = used * (quantum.as_secs_f64() / elapsed.as_secs_f64());
-            (elapsed, self.peers.listening_since) = (quantum, None);
-        }
-        let [charge, bytes] = LANES
-            .map(|lane| self.ledgers[lane as usize].instalment(flushed.get(lane), elapsed.as_secs_f64(), &self.policy));
-        used += Usage { charge, bytes, busy: 0.0 };
-        self.outlets = outlets.len();
-        self.note_load(now, used, outlets);
-        if surging {
-            self.reporter.owe_answer();
-        }
-
-        let take_over = self.policy.on_partition == OnPartition::Available;
-        // A report that arrives within a round trip of this host's news was sent without knowing it.
-        let answered_from = self.hungry_since.map(|since| since + gossip.round_trip().min(quantum));
-        let answered_from = answered_from.filter(|from| now < *from + self.timing.doubt);
-        self.survey = self.peers.survey(now, answered_from, take_over, gossip);
-        // A tenant that has just arrived listens for a while, so that it knows its peers before it needs them.
-        let busy = self.used_at.unwrap_or(self.created_at) + self.policy.tuning.hold.max(lease * 2) > now;
-        if !busy && !self.survey.all.busy {
-            self.peers.listening_since = None;
-        } else if self.peers.listening_since.is_none() {
-            self.peers.listening_since = Some(now);
-            self.reporter.begin_epoch(now);
-        }
-
-        let moment = Moment {
-            policy: &self.policy,
-            survey: &self.survey,
-            phase: self.phase,
-            elapsed: elapsed.as_secs_f64(),
-            quantum: quantum.as_secs_f64(),
-            regular,
-            quiet: self.peers.listening_since.is_none(),
-            calm: self.survey.total == 1 || (regular && answered_from.is_none_or(|from| now >= from + quantum / 2)),
-            doubtful: self.survey.awaited > 0 && self.peers.listening_since.is_some_and(|since| now > since + quantum),
-            amnesty: now < self.amnesty_until,
-        };
-        let views = if regular { self.peers.take_credits(now) } else { Vec::new() };
-        let mut grants = [None; 2];
-        for lane in LANES.into_iter().filter(|lane| self.policy.limits.get(*lane).is_finite()) {
-            let ledger = &mut self.ledgers[lane as usize];
-            ledger.settle(&moment, used.get(lane));
-            let pace =
-                self.survey.all.pace.get(lane) + outlets.iter().map(|outlet| outlet.pace().get(lane)).sum::<f64>();
-            ledger.reconcile(&views, pace, now < self.created_at + lease / 2);
-            ledger.allocate(&moment, CLASSES.map(|class| demand(outlets, class, lane)));
-            grants[lane as usize] = Some(ledger.grants);
-        }
-        self.set_allowances(now, outlets, &grants, contention);
-
-        let own = report::Own {
-            used,
-            busy,
-            hungry: self.hungry,
-            outlets,
-            ledgers: &self.ledgers,
-            limits: self.policy.limits,
-        };
-        self.reporter.record(&own, &self.survey);
-        if self.peers.listening_since.is_some() && self.reporter.may_send(now, regular, &self.peers.grid) {
-            self.reporter.send(now, now < self.reporter.began_at + lease, &own, &self.survey, &self.peers, gossip);
-        }
-        true
-    }
-
-    /// Whether this host uses much more than it has told its peers, who have given that budget to a hungry host.
-    fn is_surging(&self, now: Duration, outlets: &[&mut Outlet]) -> bool {
-        let elapsed = now.saturating_sub(self.stepped_at).as_secs_f64();
-        let untold = |lane| {
-            outlets.iter().map(|outlet| outlet.unbilled.get(lane) - outlet.pace().get(lane) * elapsed).sum::<f64>()
-        };
-        self.adapts()
-            && self.hungry == [false; 2]
-            && self.survey.all.hungry != [0; 2]
-            && LANES.into_iter().any(|lane| untold(lane) > UNTOLD * self.policy.limits.get(lane))
-    }
-
-    fn note_load(&mut self, now: Duration, used: Usage, outlets: &[&mut Outlet]) {
-        let hungry = CLASSES.map(|class| outlets.iter().any(|outlet| outlet.class == class && outlet.hungry()));
-        if !used.is_zero() || hungry != [false; 2] {
-            self.used_at = Some(now);
-        }
-        let idle = self.used_at.map(|at| now.saturating_sub(at));
-        self.phase = Phase::after(idle, self.timing.quantum, self.policy.tuning.hold);
-        if hungry != self.hungry {
-            self.reporter.owe_answer();
-            let woke = hungry.iter().zip(self.hungry).any(|(is, was)| *is && !was);
-            self.hungry_since = woke.then_some(now);
-        }
-        self.hungry = hungry;
-    }
-
-    fn set_allowances(
-        &mut self,
-        now: Duration,
-        outlets: &mut [&mut Outlet],
-        grants: &spread::Grants,
-        contention: &Contention,
-    ) {
-        let usage: Usage = outlets.iter().map(|outlet| outlet.rate()).sum();
-        let mirrored: f64 = outlets.iter().map(|outlet| outlet.mirror_rate().busy).sum();
-        if !self.policy.enforce {
-            outlets.iter_mut().for_each(|outlet| outlet.allowance = Allowance::UNLIMITED);
-            (self.claim, self.contended) = (Claim { fixed: mirrored + usage.busy, ..Claim::default() }, false);
-            return;
-        }
-        // The reservation is the whole tenant's, so the hosts that have load divide it.
-        let hosts = f64::from(1 + self.survey.all.loaded);
-        let mix = if usage.charge > 0.0 { usage } else { self.appetite.mix() };
-        let reservation = if mix.charge > 0.0 { self.policy.reservation / hosts * mix.busy / mix.charge } else { 0.0 };
-        self.claim = Claim { appetite: 0.0, fixed: mirrored, reservation, weight: self.policy.weight };
-        let capacity = contention.ceiling(&self.claim);
-        let wanted = spread::spread(outlets, grants, self.policy.per_volume, capacity, self.appetite.mix());
-        self.contended =
-            outlets.iter().any(|outlet| outlet.throttled() && outlet.allowance.bottleneck == Bottleneck::NodeCapacity);
-        self.claim.appetite = self.appetite.update(now, wanted, self.contended, self.timing.quantum);
-        self.share = Rates::from_fn(|lane| {
-            let granted =
-                grants[lane as usize].map_or(f64::INFINITY, |grants| grants.iter().map(|grant| grant.rate).sum());
-            outlets.iter().map(|outlet| outlet.allowance.rates.get(lane)).sum::<f64>().min(granted)
-        });
+        urgent
     }
 
     pub fn view(&self) -> TenantView {
-        let limited = LANES.into_iter().filter(|lane| self.policy.limits.get(*lane).is_finite());
+        let limited = DIMENSIONS.into_iter().filter(|dimension| self.policy.limits.get(*dimension).is_finite());
         TenantView {
-            phase: self.phase,
+            phase: self.activity.phase,
             share: if self.policy.enforce { self.share } else { Rates::UNLIMITED },
-            peer_usage: self.survey.all.pace,
-            credit: limited.map(|lane| self.ledgers[lane as usize].credit()).reduce(f64::min).unwrap_or(0.0),
-            hosts: self.survey.total,
-            lost_hosts: self.survey.lost,
+            peer_usage: self.summary.all.expected,
+            credit: limited.map(|dimension| self.ledgers[dimension].credit()).reduce(f64::min).unwrap_or(0.0),
+            hosts: self.summary.total,
+            lost_hosts: self.summary.lost,
             contended: self.contended,
         }
     }
 }
 
-fn demand(outlets: &[&mut Outlet], class: Class, lane: Lane) -> Demand {
-    outlets.iter().filter(|outlet| outlet.class == class).fold(Demand::default(), |sum, outlet| Demand {
+fn demand(flows: &[&mut Flow], class: Class, dimension: Dimension) -> Demand {
+    flows.iter().filter(|flow| flow.class == class).fold(Demand::default(), |sum, flow| Demand {
         present: true,
-        hungry: sum.hungry || outlet.hungry(),
-        usage: sum.usage + outlet.rate().get(lane),
-        peak: sum.peak + outlet.gauge.peak.get(lane),
+        throttled: sum.throttled || flow.wants_more(),
+        usage: sum.usage + flow.rate().get(dimension),
+        peak: sum.peak + flow.gauge.peak.get(dimension),
         ..sum
     })
 }

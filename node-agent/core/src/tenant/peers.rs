@@ -4,8 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::grid::Grid;
-use crate::gossip::{Gossip, NodeId, Report, Verdict};
-use crate::policy::{LANES, Lane, Rates};
+use crate::gossip::{Gossip, Verdict};
+use crate::ids::NodeId;
+use crate::keyed::{CLASSES, DIMENSIONS, Dimension, PerClass, PerDimension};
+use crate::policy::Rates;
+use crate::report::Report;
 use crate::timing::Timing;
 
 /// Witnesses are asked about hosts of other rows only when more than this part of all hosts is missing. Otherwise
@@ -29,83 +32,93 @@ struct Source {
     /// Its view of the balance has not been compared with ours yet.
     unread: bool,
     /// It misses hosts that this one hears, so it has fallen back to a budget of its own.
-    apart: bool,
+    isolated: bool,
 }
 
 impl Source {
-    /// Its counter now, if it has kept its pace.
-    fn estimate(&self, now: Duration, lane: Lane, lease: Duration) -> Option<f64> {
+    /// Its counter now, if it has kept its rate.
+    fn estimate(&self, now: Duration, dimension: Dimension, lease: Duration) -> Option<f64> {
         let age = now.saturating_sub(self.at).min(lease).as_secs_f64();
-        Some(self.report.accounts[lane as usize]?.used + f64::from(self.report.pace[lane as usize]) * age)
+        Some(self.report.accounts[dimension]?.used + f64::from(self.report.expected[dimension]) * age)
     }
 
     /// What those of its hosts use a second that would not use more.
-    fn content(&self, lane: Lane) -> f64 {
-        self.report.accounts[lane as usize].map_or(0.0, |account| account.content.iter().sum::<f32>().into())
+    fn unthrottled(&self, dimension: Dimension) -> f64 {
+        self.report.accounts[dimension].map_or(0.0, |account| account.unthrottled.iter().sum::<f32>().into())
     }
 
     /// What it has used since the last call. It is negative when an earlier estimate was too high.
     fn bill(&mut self, now: Duration, lease: Duration) -> Rates {
         let counted = self.counted;
-        self.counted = Rates::from_fn(|lane| self.estimate(now, lane, lease).unwrap_or(counted.get(lane)));
-        Rates::from_fn(|lane| self.counted.get(lane) - counted.get(lane))
+        self.counted =
+            Rates::from_fn(|dimension| self.estimate(now, dimension, lease).unwrap_or(counted.get(dimension)));
+        Rates::from_fn(|dimension| self.counted.get(dimension) - counted.get(dimension))
     }
 }
 
 /// How a report differs from its source's last.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Change {
-    /// In who is heard or hungry.
+    /// In who is heard or throttled.
     pub standing: bool,
-    /// In the usage of hosts that are not hungry.
+    /// In the usage of hosts that are not throttled.
     pub growth: Rates,
+}
+
+/// A peer's view of the tenant's balance.
+pub(super) struct BalanceView {
+    pub age: Duration,
+    /// In seconds of the limit; absent where the peer shares no balance.
+    pub credit: PerDimension<Option<f32>>,
 }
 
 /// The sum of some reports.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct Totals {
     pub hosts: u32,
     pub loaded: u32,
-    pub hungry: [u32; 2],
+    pub throttled: PerClass<u32>,
     pub busy: bool,
-    pub pace: Rates,
-    /// By class.
-    pub content: [Rates; 2],
-    /// Used since the last survey.
+    pub expected: Rates,
+    /// The usage of the hosts that are not throttled.
+    pub unthrottled: PerClass<Rates>,
+    /// Used since the last summary.
     pub used: Rates,
 }
 
-impl Tally {
+impl Totals {
     fn count(&mut self, report: &Report) {
         self.hosts += u32::from(report.hosts);
         self.loaded += u32::from(report.loaded);
         self.busy |= report.busy;
-        for class in 0..2 {
-            self.hungry[class] += u32::from(report.hungry[class]);
-            for lane in LANES {
-                let content = report.accounts[lane as usize].map_or(0.0, |account| account.content[class]);
-                *self.content[class].get_mut(lane) += f64::from(content);
+        for class in CLASSES {
+            self.throttled[class] += u32::from(report.throttled[class]);
+            for dimension in DIMENSIONS {
+                let unthrottled = report.accounts[dimension].map_or(0.0, |account| account.unthrottled[class]);
+                *self.unthrottled[class].get_mut(dimension) += f64::from(unthrottled);
             }
         }
-        LANES.into_iter().for_each(|lane| *self.pace.get_mut(lane) += f64::from(report.pace[lane as usize]));
+        DIMENSIONS
+            .into_iter()
+            .for_each(|dimension| *self.expected.get_mut(dimension) += f64::from(report.expected[dimension]));
     }
 
     fn spend(&mut self, used: Rates) {
-        self.used = Rates::from_fn(|lane| self.used.get(lane) + used.get(lane));
+        self.used = Rates::from_fn(|dimension| self.used.get(dimension) + used.get(dimension));
     }
 }
 
 /// The other hosts at one moment.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Survey {
+pub(super) struct PeerSummary {
     /// Those that are heard.
-    pub all: Tally,
+    pub all: Totals,
     /// Of them, this host's row.
-    pub row: Tally,
+    pub row: Totals,
     /// All hosts, with this one.
     pub total: u32,
     /// Heard hosts that have not reported since the given moment.
-    pub unsure: u32,
+    pub unconfirmed: u32,
     /// Not heard, and not expected to be yet: the tenant is idle, or has only just woken.
     pub awaited: u32,
     /// Not heard for a lease.
@@ -116,7 +129,7 @@ pub(super) struct Survey {
     /// Of the lost, those of this row from which nothing arrives.
     pub row_unheard: u32,
     /// A lost host is heard by others, so it may be borrowing the same budget.
-    pub tangled: bool,
+    pub link_failed: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -127,14 +140,23 @@ pub(super) struct Peers {
     timing: Timing,
     sources: BTreeMap<Origin, Source>,
     /// Usage of sources that have been replaced: in all, and in this row.
-    carried: [Tally; 2],
+    carried: Totals,
+    carried_in_row: Totals,
     /// Since when reports are expected; `None` while the tenant is idle everywhere.
     pub listening_since: Option<Duration>,
 }
 
 impl Peers {
     pub fn new(grid: Grid, timing: Timing) -> Self {
-        Self { grid, unnamed: 0, timing, sources: BTreeMap::new(), carried: Default::default(), listening_since: None }
+        Self {
+            grid,
+            unnamed: 0,
+            timing,
+            sources: BTreeMap::new(),
+            carried: Totals::default(),
+            carried_in_row: Totals::default(),
+            listening_since: None,
+        }
     }
 
     pub fn set_grid(&mut self, now: Duration, grid: Grid) {
@@ -155,8 +177,8 @@ impl Peers {
             _ => return None,
         };
         let lease = self.timing.lease;
-        let counters = Rates::from_fn(|lane| report.accounts[lane as usize].map_or(0.0, |account| account.used));
-        let mut source = Source { sender, sequence, at: now, report, counted: counters, unread: true, apart: false };
+        let counters = Rates::from_fn(|dimension| report.accounts[dimension].map_or(0.0, |account| account.used));
+        let mut source = Source { sender, sequence, at: now, report, counted: counters, unread: true, isolated: false };
         let Some(old) = self.sources.get_mut(&origin).filter(|old| now <= old.at + lease) else {
             // What a host used while it was cut off came out of its own side's budget.
             if report.young {
@@ -167,23 +189,23 @@ impl Peers {
         };
         let same_sender = old.sender == sender;
         let same_epoch = same_sender && old.report.epoch == report.epoch;
-        if (same_epoch && sequence < old.sequence) || (!same_sender && now < old.at + self.timing.doubt) {
+        if (same_epoch && sequence < old.sequence) || (!same_sender && now < old.at + self.timing.overdue) {
             return None;
         }
         if same_epoch {
             source.counted = old.counted;
         } else {
             let used = old.bill(now, lease);
-            self.carried[0].spend(used);
+            self.carried.spend(used);
             if report.rows == 0 {
-                self.carried[1].spend(used);
+                self.carried_in_row.spend(used);
             }
             if same_sender && report.young {
                 source.counted = Rates::default();
             }
         }
-        let standing = old.report.hungry != report.hungry || old.report.hosts < report.hosts || !same_epoch;
-        let growth = Rates::from_fn(|lane| source.content(lane) - old.content(lane));
+        let standing = old.report.throttled != report.throttled || old.report.hosts < report.hosts || !same_epoch;
+        let growth = Rates::from_fn(|dimension| source.unthrottled(dimension) - old.unthrottled(dimension));
         *old = source;
         Some(Change { standing, growth })
     }
@@ -191,43 +213,43 @@ impl Peers {
     /// Bills every source up to now, drops those whose lease has ended, and counts the rest.
     ///
     /// `take_over` says whether the policy lets a majority take the share of hosts that are gone.
-    pub fn survey(
+    pub fn summarize(
         &mut self,
         now: Duration,
         answered_from: Option<Duration>,
         take_over: bool,
         gossip: &Gossip,
-    ) -> Survey {
+    ) -> PeerSummary {
         let lease = self.timing.lease;
-        let [all, row] = std::mem::take(&mut self.carried);
-        let mut survey = Survey { all, row, ..Survey::default() };
+        let (all, row) = (std::mem::take(&mut self.carried), std::mem::take(&mut self.carried_in_row));
+        let mut summary = PeerSummary { all, row, ..PeerSummary::default() };
         let mut far_gone = 0;
         let fresh = |host: &NodeId| {
-            self.sources.get(&Origin::Host(*host)).is_some_and(|source| now <= source.at + self.timing.doubt)
+            self.sources.get(&Origin::Host(*host)).is_some_and(|source| now <= source.at + self.timing.overdue)
         };
         let overdue = self.grid.neighbours().filter(|host| !fresh(host)).count();
         self.sources.retain(|origin, source| {
             let used = source.bill(now, lease);
             let live = now <= source.at + lease;
-            source.apart = usize::from(source.report.unheard) > overdue;
-            if source.apart {
+            source.isolated = usize::from(source.report.unheard) > overdue;
+            if source.isolated {
                 // It hears this host again only if this host goes on reporting.
-                survey.all.busy |= live && source.report.busy;
+                summary.all.busy |= live && source.report.busy;
                 source.unread = false;
                 return live;
             }
             let in_row = matches!(origin, Origin::Host(_));
-            for tally in std::iter::once(&mut survey.all).chain(in_row.then_some(&mut survey.row)) {
-                tally.spend(used);
+            for totals in std::iter::once(&mut summary.all).chain(in_row.then_some(&mut summary.row)) {
+                totals.spend(used);
                 if live {
-                    tally.count(&source.report);
+                    totals.count(&source.report);
                 }
             }
             if live {
                 far_gone += u32::from(source.report.gone);
                 if answered_from.is_some_and(|from| source.at <= from) {
-                    survey.unsure +=
-                        u32::from(source.report.hosts) - u32::from(source.report.hungry[0].min(source.report.hosts));
+                    summary.unconfirmed += u32::from(source.report.hosts)
+                        - u32::from(source.report.throttled.bulk.min(source.report.hosts));
                 }
             }
             live
@@ -236,24 +258,24 @@ impl Peers {
         let silent = || {
             self.grid
                 .neighbours()
-                .filter(|host| self.sources.get(&Origin::Host(*host)).is_none_or(|source| source.apart))
+                .filter(|host| self.sources.get(&Origin::Host(*host)).is_none_or(|source| source.isolated))
         };
         let far = self.far_missing(now, lease);
         let missing = count(silent().count()) + far + self.unnamed;
-        survey.total = 1 + survey.all.hosts + missing;
+        summary.total = 1 + summary.all.hosts + missing;
         if self.listening_since.is_none_or(|since| now < since + lease) {
-            survey.awaited = missing;
-            return survey;
+            summary.awaited = missing;
+            return summary;
         }
-        survey.lost = missing;
-        survey.row_unheard = count(silent().filter(|host| !self.sources.contains_key(&Origin::Host(*host))).count());
+        summary.lost = missing;
+        summary.row_unheard = count(silent().filter(|host| !self.sources.contains_key(&Origin::Host(*host))).count());
         let take_over = take_over && gossip.has_majority();
         for verdict in silent().map(|host| gossip.verdict(now, host)) {
-            survey.tangled |= verdict == Verdict::Tangled;
-            survey.row_gone += u32::from(take_over && verdict == Verdict::Gone);
+            summary.link_failed |= verdict == Verdict::HeardByOthers;
+            summary.row_gone += u32::from(take_over && verdict == Verdict::Gone);
         }
-        survey.gone = survey.row_gone + if take_over { far + self.unnamed } else { far_gone.min(far) };
-        survey
+        summary.gone = summary.row_gone + if take_over { far + self.unnamed } else { far_gone.min(far) };
+        summary
     }
 
     /// Hosts of other rows that no sum newer than `age` covers.
@@ -268,12 +290,12 @@ impl Peers {
     /// Whether a neighbour has reported so recently that nobody need stand in for it.
     pub fn is_heard(&self, now: Duration, host: NodeId) -> bool {
         let at = self.sources.get(&Origin::Host(host)).map(|source| source.at).max(self.listening_since);
-        at.is_none_or(|at| now <= at + self.timing.doubt)
+        at.is_none_or(|at| now <= at + self.timing.overdue)
     }
 
     /// Adds the neighbours that are overdue to `missed`, and says whether witnesses should be asked.
     pub fn collect_missed(&self, now: Duration, missed: &mut BTreeSet<NodeId>) -> bool {
-        if self.listening_since.is_none_or(|since| now <= since + self.timing.doubt) {
+        if self.listening_since.is_none_or(|since| now <= since + self.timing.overdue) {
             return false;
         }
         let mut any = self.unnamed > 0;
@@ -281,7 +303,7 @@ impl Peers {
             missed.insert(host);
             any = true;
         }
-        any || f64::from(self.far_missing(now, self.timing.doubt * 2)) > FAR_LOSS * self.grid.size() as f64
+        any || f64::from(self.far_missing(now, self.timing.overdue * 2)) > FAR_LOSS * self.grid.size() as f64
     }
 
     /// Neighbours that report the tenant though this host's policy does not list them yet, or any more.
@@ -292,12 +314,13 @@ impl Peers {
         })
     }
 
-    /// Each view of the balance that has arrived since the last call: its age, and its credit in seconds by lane.
-    pub fn take_credits(&mut self, now: Duration) -> Vec<(f64, [Option<f32>; 2])> {
+    /// Each view of the balance that has arrived since the last call.
+    pub fn take_credits(&mut self, now: Duration) -> Vec<BalanceView> {
         let unread =
             self.sources.values_mut().filter_map(|source| std::mem::take(&mut source.unread).then_some(source));
-        let view = |source: &mut Source| {
-            (now.saturating_sub(source.at).as_secs_f64(), source.report.accounts.map(|account| account?.credit))
+        let view = |source: &mut Source| BalanceView {
+            age: now.saturating_sub(source.at),
+            credit: source.report.accounts.map(|account| account?.credit),
         };
         unread.map(view).collect()
     }
@@ -305,4 +328,81 @@ impl Peers {
 
 fn count(number: usize) -> u32 {
     u32::try_from(number).unwrap_or(u32::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::SmallRng;
+
+    use super::*;
+    use crate::gossip::Keys;
+    use crate::ids::TenantId;
+    use crate::report::Account;
+
+    /// The host `own` of a tenant that is also on `a` and `b`, and has been busy since time zero.
+    struct Host {
+        peers: Peers,
+        gossip: Gossip,
+    }
+
+    impl Host {
+        fn new() -> Self {
+            let timing = Timing::new(Duration::from_millis(200));
+            let (address, keys) = (([127, 0, 0, 1], 1).into(), Keys::new(&[7; 32]).unwrap());
+            let gossip = Gossip::new("own", address, keys, timing, &mut SmallRng::seed_from_u64(1));
+            let mut peers = Peers::new(Grid::new(gossip.id, ["a", "b"].into_iter().map(NodeId::of)), timing);
+            peers.listening_since = Some(Duration::ZERO);
+            Self { peers, gossip }
+        }
+
+        /// `a` reports that it has `used` so much, and expects 1,000 a second. Returns whether that was taken.
+        fn hear(&mut self, millis: u64, sequence: u64, used: f64) -> bool {
+            let report = Report {
+                tenant: TenantId::of("acme"),
+                epoch: 1,
+                young: true,
+                busy: true,
+                rows: 0,
+                hosts: 1,
+                gone: 0,
+                unheard: 0,
+                loaded: 1,
+                throttled: [1, 0].into(),
+                expected: [1000.0, 0.0].into(),
+                accounts: [Some(Account { used, ..Account::default() }), None].into(),
+            };
+            self.peers.receive(Duration::from_millis(millis), NodeId::of("a"), sequence, report).is_some()
+        }
+
+        fn summary(&mut self, millis: u64) -> PeerSummary {
+            self.peers.summarize(Duration::from_millis(millis), None, true, &self.gossip)
+        }
+    }
+
+    #[test]
+    fn a_peer_is_billed_at_its_expected_rate_until_its_next_report_corrects_that() {
+        let mut host = Host::new();
+        host.hear(0, 1, 50.0);
+        assert_eq!(host.summary(500).all.used.iops, 550.0);
+        host.hear(500, 4, 300.0);
+        assert_eq!(host.summary(500).all.used.iops, -250.0);
+    }
+
+    #[test]
+    fn a_report_that_was_overtaken_is_dropped() {
+        let mut host = Host::new();
+        assert_eq!([host.hear(0, 2, 200.0), host.hear(1, 1, 100.0)], [true, false]);
+    }
+
+    #[test]
+    fn a_silent_host_is_awaited_for_a_lease_and_then_lost_but_not_taken_over_without_a_majority() {
+        let mut host = Host::new();
+        host.hear(1000, 1, 0.0);
+        let counts = [1400, 1600, 2600].map(|millis| {
+            let PeerSummary { all, awaited, lost, gone, total, .. } = host.summary(millis);
+            (all.hosts, awaited, lost, gone, total)
+        });
+        assert_eq!(counts, [(1, 1, 0, 0, 3), (1, 0, 1, 0, 3), (0, 0, 2, 0, 3)]);
+    }
 }

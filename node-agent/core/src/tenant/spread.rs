@@ -1,131 +1,174 @@
-//! Spreads a host's grants over its outlets, within the ceiling for each volume and the node's capacity.
+//! Spreads a host's grants over its flows, within the ceiling of each volume and of each contended resource.
 
 use std::collections::BTreeMap;
 
 use crate::controller::Grant;
 use crate::divide::{Part, divide};
-use crate::outlet::{Allowance, Bottleneck, CLASSES, Class, Outlet, Usage};
-use crate::policy::{LANES, Lane, Rates};
+use crate::flow::{Allowance, Bottleneck, Flow};
+use crate::keyed::{CLASSES, Class, DIMENSIONS, Dimension, PerClass, PerDimension};
+use crate::policy::Rates;
 
-/// Idle users of a volume keep this part of its ceiling between them.
+/// Idle users of a volume or of a resource keep this part of its ceiling between them.
 const IDLE_USERS: f64 = 0.25;
-/// On a contended node, bulk I/O keeps this part of the tenant's capacity.
+/// On a contended resource, bulk I/O keeps this part of what the tenant has.
 const BULK_FLOOR: f64 = 0.1;
 
-/// By lane, then by class; absent where the tenant has no limit.
-pub(super) type Grants = [Option<[Grant; 2]>; 2];
+/// Absent where the tenant has no limit.
+pub(super) type Grants = PerDimension<Option<PerClass<Grant>>>;
 
-fn part(outlet: &Outlet, lane: Lane, ceiling: f64) -> Part {
-    Part { throttled: outlet.throttled(), usage: outlet.rate().get(lane), peak: outlet.gauge.peak.get(lane), ceiling }
+/// A flow that uses a resource.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct User {
+    /// Its place among the tenant's flows.
+    pub index: usize,
+    /// What one quantum of its charge takes of the resource.
+    pub cost: f64,
 }
 
-/// Each outlet's part of the ceiling of its volume.
-fn volume_ceilings(outlets: &[&mut Outlet], per_volume: Rates) -> Vec<Rates> {
-    let mut ceilings = vec![Rates::UNLIMITED; outlets.len()];
-    if per_volume == Rates::UNLIMITED {
-        return ceilings;
-    }
+fn part(flow: &Flow, dimension: Dimension, ceiling: f64) -> Part {
+    let (usage, peak) = (flow.rate().get(dimension), flow.gauge.peak.get(dimension));
+    Part { throttled: flow.throttled(), surging: flow.surging, usage, peak, ceiling }
+}
+
+/// Each flow's part of the ceiling of its volume.
+fn volume_ceilings(flows: &[&mut Flow], per_volume: Rates) -> Vec<Rates> {
+    let ceiling = |flow: &Flow| flow.ceiling.unwrap_or(per_volume);
     let mut users = BTreeMap::<u64, Vec<usize>>::new();
-    for (index, outlet) in outlets.iter().enumerate().filter(|(_, outlet)| outlet.volume != 0) {
-        users.entry(outlet.volume).or_default().push(index);
+    for (index, flow) in flows.iter().enumerate() {
+        if flow.volume != 0 && ceiling(flow) != Rates::UNLIMITED {
+            users.entry(flow.volume).or_default().push(index);
+        }
     }
-    for (users, lane) in users.values().flat_map(|users| LANES.map(|lane| (users, lane))) {
-        let parts: Vec<_> = users.iter().map(|index| part(outlets[*index], lane, f64::INFINITY)).collect();
-        let total = per_volume.get(lane);
+    let mut ceilings = vec![Rates::UNLIMITED; flows.len()];
+    for (users, dimension) in users.values().flat_map(|users| DIMENSIONS.map(|dimension| (users, dimension))) {
+        let parts: Vec<_> = users.iter().map(|index| part(flows[*index], dimension, f64::INFINITY)).collect();
+        let total = users.iter().map(|index| ceiling(flows[*index]).get(dimension)).fold(f64::INFINITY, f64::min);
         for (index, ceiling) in users.iter().zip(divide(total, total * IDLE_USERS, &parts)) {
-            *ceilings[*index].get_mut(lane) = ceiling;
+            *ceilings[*index].get_mut(dimension) = ceiling;
         }
     }
     ceilings
 }
 
-/// Divides `totals`, with `idle` for the idle, among the outlets of one class.
-fn share_out(
-    outlets: &[&mut Outlet],
-    class: Class,
-    ceilings: &[Rates],
-    totals: Rates,
-    idle: Rates,
-    into: &mut [Rates],
-) {
-    let members = || (0..outlets.len()).filter(|index| outlets[*index].class == class);
-    if members().next().is_none() {
-        return;
+/// Sets every flow's allowance from the tenant's budget alone.
+pub(super) fn by_budget(flows: &mut [&mut Flow], grants: &Grants, per_volume: Rates) {
+    let ceilings = volume_ceilings(flows, per_volume);
+    for (flow, ceiling) in flows.iter_mut().zip(&ceilings) {
+        flow.allowance = Allowance { rates: *ceiling, steady: *ceiling, bottleneck: Bottleneck::TenantLimit };
+        flow.contended_disk = None;
     }
-    for lane in LANES {
-        let parts: Vec<_> = members().map(|index| part(outlets[index], lane, ceilings[index].get(lane))).collect();
-        for (index, rate) in members().zip(divide(totals.get(lane), idle.get(lane), &parts)) {
-            *into[index].get_mut(lane) = rate;
+    for class in CLASSES {
+        let members: Vec<_> = (0..flows.len()).filter(|index| flows[*index].class == class).collect();
+        for dimension in DIMENSIONS {
+            let Some(grant) = grants[dimension].map(|grants| grants[class]) else { continue };
+            let part = |index: &usize| part(flows[*index], dimension, ceilings[*index].get(dimension));
+            let parts: Vec<_> = members.iter().map(part).collect();
+            let shares =
+                divide(grant.rate, grant.idle, &parts).into_iter().zip(divide(grant.steady, grant.idle, &parts));
+            for (index, (rate, steady)) in members.iter().zip(shares) {
+                *flows[*index].allowance.rates.get_mut(dimension) = rate;
+                *flows[*index].allowance.steady.get_mut(dimension) = steady;
+            }
+        }
+    }
+    for (flow, ceiling) in flows.iter_mut().zip(&ceilings) {
+        let rates = flow.allowance.rates;
+        let dimension = flow.rate().fit(rates).map_or(Dimension::Iops, |(dimension, _)| dimension);
+        if rates.get(dimension).is_finite() && rates.get(dimension) >= ceiling.get(dimension) {
+            flow.allowance.bottleneck = Bottleneck::PerVolume;
         }
     }
 }
 
-/// Sets every outlet's allowance. `capacity` is the most utilisation that the tenant may have here.
+/// What these users would take of their resource under their present allowances.
+pub(super) fn demand<'a>(flows: &[&mut Flow], users: impl IntoIterator<Item = &'a User>) -> f64 {
+    users.into_iter().map(|user| flows[user.index].expected().charge * user.cost).sum()
+}
+
+/// Lowers the allowances of a resource's users until they fit in `ceiling`, and returns the flows that it lowered.
 ///
-/// Returns what it would use without that bound. While that is nothing, its `last_mix` prices the bound.
-pub(super) fn spread(
-    outlets: &mut [&mut Outlet],
-    grants: &Grants,
-    per_volume: Rates,
-    capacity: f64,
-    last_mix: Usage,
-) -> Usage {
-    let ceilings = volume_ceilings(outlets, per_volume);
-    let of = |class: Class, figure: fn(&Grant) -> f64| {
-        Rates::from_fn(|lane| grants[lane as usize].map_or(f64::INFINITY, |grants| figure(&grants[class as usize])))
-    };
-    let mut budgeted = ceilings.clone();
-    let mut steady = ceilings.clone();
-    for class in CLASSES {
-        let idle = of(class, |grant| grant.idle);
-        share_out(outlets, class, &ceilings, of(class, |grant| grant.rate), idle, &mut budgeted);
-        share_out(outlets, class, &ceilings, of(class, |grant| grant.steady), idle, &mut steady);
+/// It lowers the IOPS figure alone, since priced quanta follow utilisation more closely than bytes do.
+pub(super) fn fit(flows: &mut [&mut Flow], users: &[User], ceiling: f64) -> Vec<usize> {
+    let mut lowered = Vec::new();
+    if ceiling.is_infinite() {
+        return lowered;
     }
-    let appetite = |class: Option<Class>, rates: &[Rates]| -> Usage {
-        let members = outlets.iter().zip(rates).filter(|(outlet, _)| class.is_none_or(|class| outlet.class == class));
-        members.map(|(outlet, rates)| outlet.pace_under(*rates)).sum()
-    };
-    let wanted = appetite(None, &budgeted);
-
-    let mut rates = budgeted.clone();
-    let whole_mix = if wanted.busy > 0.0 { wanted } else { last_mix };
-    if capacity.is_finite() && whole_mix.busy > 0.0 {
-        let bulk = appetite(Some(Class::Bulk), &budgeted).busy;
-        let mut left = capacity - bulk.min(BULK_FLOOR * capacity);
-        for class in [Class::Latency, Class::Bulk] {
-            let mix = Some(appetite(Some(class), &budgeted)).filter(|mix| mix.busy > 0.0).unwrap_or(whole_mix);
-            // Priced quanta follow utilisation more closely than bytes do when the mix changes.
-            let totals = Rates { iops: mix.charge * left / mix.busy, throughput: f64::INFINITY };
-            let idle = Rates::from_fn(|lane| totals.get(lane) * IDLE_USERS);
-            let own_mix = |(outlet, rates): (&&mut Outlet, &Rates)| {
-                let most = outlet.rate().fit(*rates).map_or(rates.iops, |(_, factor)| outlet.rate().charge * factor);
-                Rates { iops: most, ..*rates }
-            };
-            let most: Vec<_> = outlets.iter().zip(&budgeted).map(own_mix).collect();
-            let mut shares = most.clone();
-            share_out(outlets, class, &most, totals, idle, &mut shares);
-            for (index, share) in shares.iter().enumerate().filter(|(index, share)| share.iops < most[*index].iops) {
-                rates[index].iops = share.iops;
-            }
-            left = (capacity - appetite(Some(class), &rates).busy).max(BULK_FLOOR * capacity);
-        }
-    }
-
-    for (index, outlet) in outlets.iter_mut().enumerate() {
-        let rates = rates[index];
-        let lane = outlet.rate().fit(rates).map_or(Lane::Iops, |(lane, _)| lane);
-        let bottleneck = if rates.get(lane) < budgeted[index].get(lane) {
-            Bottleneck::NodeCapacity
-        } else if rates.get(lane).is_finite() && rates.get(lane) >= ceilings[index].get(lane) {
-            Bottleneck::PerVolume
-        } else {
-            Bottleneck::TenantLimit
+    let members = PerClass::from_fn(|class| {
+        users.iter().filter(|user| flows[user.index].class == class && user.cost > 0.0).collect::<Vec<_>>()
+    });
+    let mut left = ceiling - demand(flows, members.bulk.iter().copied()).min(BULK_FLOOR * ceiling);
+    for class in [Class::Latency, Class::Bulk] {
+        let priced = |user: &&User| {
+            let flow = &*flows[user.index];
+            let (rate, rates) = (flow.rate(), flow.allowance.rates);
+            let most = rate.fit(rates).map_or(rates.iops, |(_, factor)| rate.charge * factor);
+            let part = part(flow, Dimension::Iops, most * user.cost);
+            Part { usage: part.usage * user.cost, peak: part.peak * user.cost, ..part }
         };
-        let steady = Rates::from_fn(|lane| {
-            let contended = rates.get(lane) < budgeted[index].get(lane);
-            steady[index].get(lane).min(if contended { rates.get(lane) } else { f64::INFINITY })
-        });
-        outlet.allowance = Allowance { rates, steady, bottleneck };
+        let parts: Vec<_> = members[class].iter().map(priced).collect();
+        for ((user, part), share) in members[class].iter().zip(&parts).zip(divide(left, left * IDLE_USERS, &parts)) {
+            if share < part.ceiling {
+                let allowance = &mut flows[user.index].allowance;
+                allowance.rates.iops = share / user.cost;
+                allowance.steady.iops = allowance.steady.iops.min(allowance.rates.iops);
+                allowance.bottleneck = Bottleneck::NodeCapacity;
+                lowered.push(user.index);
+            }
+        }
+        left = (ceiling - demand(flows, members[class].iter().copied())).max(BULK_FLOOR * ceiling);
     }
-    wanted
+    lowered
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::usage::Usage;
+
+    /// A flow that is throttled at 100 quanta a second.
+    fn throttled(class: Class, volume: u64) -> Flow {
+        let mut flow = Flow::new(class, Some(volume));
+        flow.record(1.0, Usage { charge: 100.0, bytes: 819_200.0, busy: 0.0 }, Usage::default(), true);
+        flow
+    }
+
+    fn grants(rate: f64) -> Grants {
+        let grant = Grant { rate, steady: rate, idle: rate };
+        PerDimension { iops: Some([grant, grant].into()), throughput: None }
+    }
+
+    fn outcome(flows: &[&mut Flow]) -> Vec<(f64, Bottleneck)> {
+        flows.iter().map(|flow| (flow.allowance.rates.iops.round(), flow.allowance.bottleneck)).collect()
+    }
+
+    #[test]
+    fn users_of_one_volume_share_its_ceiling_and_leave_the_rest_to_other_volumes() {
+        let mut flows = [1, 1, 2].map(|volume| throttled(Class::Bulk, volume));
+        flows[2].set_ceiling(Some(Rates::ceilings(Some(5000), None)));
+        let flows = &mut flows.each_mut();
+        by_budget(flows, &grants(1000.0), Rates::ceilings(Some(300), None));
+        let shared = (150.0, Bottleneck::PerVolume);
+        assert_eq!(outcome(flows), [shared, shared, (700.0, Bottleneck::TenantLimit)]);
+    }
+
+    #[test]
+    fn a_resource_is_divided_in_its_own_unit_and_only_among_its_users() {
+        let mut flows = [1, 2, 3].map(|volume| throttled(Class::Bulk, volume));
+        let flows = &mut flows.each_mut();
+        by_budget(flows, &grants(3000.0), Rates::UNLIMITED);
+        let users = [User { index: 0, cost: 0.001 }, User { index: 1, cost: 0.002 }];
+        assert_eq!(demand(flows, &users), 3.0);
+        assert_eq!(fit(flows, &users, 1.0), [0, 1]);
+        let held = Bottleneck::NodeCapacity;
+        assert_eq!(outcome(flows), [(500.0, held), (250.0, held), (1000.0, Bottleneck::TenantLimit)]);
+    }
+
+    #[test]
+    fn the_latency_class_comes_first_on_a_resource_and_bulk_keeps_a_tenth() {
+        let mut flows = [throttled(Class::Bulk, 1), throttled(Class::Latency, 2)];
+        let flows = &mut flows.each_mut();
+        by_budget(flows, &grants(5000.0), Rates::UNLIMITED);
+        fit(flows, &[0, 1].map(|index| User { index, cost: 0.001 }), 1.0);
+        assert_eq!(outcome(flows).into_iter().map(|(rate, _)| rate).collect::<Vec<_>>(), [100.0, 900.0]);
+    }
 }

@@ -1,7 +1,7 @@
 //! When a pod's limit is lifted, so that neither the pod nor its volume is held hostage by its last writes.
 //!
 //! Dirty data is flushed under the pod's limit, and once the cgroup is gone that limit can no longer be changed. So
-//! it is lifted when the pod has no process left, which lets nothing new out. A process that waits in `fsync` cannot
+//! it is lifted when the pod has ended and has no process left, which lets nothing new out. A process that waits in `fsync` cannot
 //! die, so it is also lifted when the pod's grace period is over, and put back if far more than the dirty data follows.
 
 /// What a killed pod may write beyond twice its dirty data: room for requests in flight, and for the journal.
@@ -12,6 +12,8 @@ const SLACK: u64 = 64 << 20;
 pub struct Signs {
     /// `None` on v1, where background writeback escapes the limit and so holds nothing up.
     pub populated: Option<bool>,
+    /// The pod will start no other container. Under CRI-O its cgroup is also empty between two containers.
+    pub ending: bool,
     pub killed: bool,
     pub dirty_bytes: u64,
 }
@@ -32,7 +34,9 @@ impl Drain {
     pub fn observe(&mut self, signs: Signs) {
         self.was_populated |= signs.populated == Some(true);
         // A cgroup that is empty because its pod has not started keeps its limit for the first I/O.
-        self.empty = signs.populated == Some(false) && (self.empty || self.was_populated || signs.dirty_bytes > 0);
+        self.empty = signs.ending
+            && signs.populated == Some(false)
+            && (self.empty || self.was_populated || signs.dirty_bytes > 0);
         if signs.killed && self.allowance.is_none() {
             self.allowance = Some(signs.dirty_bytes.saturating_mul(2).saturating_add(SLACK));
         }
@@ -54,11 +58,11 @@ mod tests {
         drain.is_lifted()
     }
 
-    const RUNNING: Signs = Signs { populated: Some(true), killed: false, dirty_bytes: 1 << 20 };
-    const EMPTY: Signs = Signs { populated: Some(false), killed: false, dirty_bytes: 0 };
+    const RUNNING: Signs = Signs { populated: Some(true), ending: true, killed: false, dirty_bytes: 1 << 20 };
+    const EMPTY: Signs = Signs { populated: Some(false), ending: true, killed: false, dirty_bytes: 0 };
 
     #[test]
-    fn case_5_only_a_pod_that_has_run_and_ended_is_lifted() {
+    fn only_a_pod_that_has_run_and_ended_is_lifted() {
         assert!(!lifted(&[EMPTY]));
         assert!(!lifted(&[EMPTY, RUNNING]));
         assert!(lifted(&[RUNNING, EMPTY]));
@@ -67,7 +71,14 @@ mod tests {
     }
 
     #[test]
-    fn case_5_a_killed_pod_that_keeps_writing_is_limited_again() {
+    fn a_pod_that_is_empty_between_two_containers_stays_limited_until_it_ends() {
+        let between = Signs { ending: false, dirty_bytes: 1 << 20, ..EMPTY };
+        assert!(!lifted(&[RUNNING, between]));
+        assert!(lifted(&[RUNNING, between, EMPTY]));
+    }
+
+    #[test]
+    fn a_killed_pod_that_keeps_writing_is_limited_again() {
         let mut drain = Drain::default();
         drain.observe(Signs { killed: true, ..RUNNING });
         drain.spend(2 << 20);

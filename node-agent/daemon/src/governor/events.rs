@@ -1,30 +1,31 @@
 //! Learns at once when a cgroup appears, goes, empties or fills.
 //!
 //! On v1 a new container is unlimited until it is seen. On v2 a pod's cgroup can be removed within milliseconds of
-//! its last process, and its limit must be lifted before that. Neither can wait for the next quantum.
+//! its last process, and its limit must be lifted before that. Neither can wait for the next interval.
 
 use std::collections::HashMap;
-use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 
+use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
 use iorm_linux::cgroup::Hierarchy;
-use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use tracing::warn;
 
-/// A watch, which stays until every holder has given it back.
+/// A watch, which stays until every holder has ended it.
 #[derive(Debug)]
-pub struct Ticket(i32);
+pub struct Watch(WatchDescriptor);
 
 pub struct Events {
-    inotify: Option<OwnedFd>,
+    inotify: Option<Inotify>,
     /// The cgroup that each watch is on, and how many hold it.
-    watches: HashMap<i32, (String, usize)>,
+    watches: HashMap<WatchDescriptor, (String, usize)>,
     warned: bool,
 }
 
 impl Events {
     pub fn new() -> Self {
-        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).inspect_err(
+        let inotify = Inotify::init().inspect_err(
             |error| warn!(%error, "cgroups are polled, which is slower; raise fs.inotify.max_user_instances"),
         );
         Self { inotify: inotify.ok(), watches: HashMap::new(), warned: false }
@@ -32,27 +33,28 @@ impl Events {
 
     /// A descriptor that is readable while there are events.
     pub fn descriptor(&self) -> Option<OwnedFd> {
-        self.inotify.as_ref()?.try_clone().ok()
+        self.inotify.as_ref()?.as_fd().try_clone_to_owned().ok()
     }
 
     /// Watches for children of `cgroup` that appear or go.
-    pub fn watch_children(&mut self, hierarchy: &Hierarchy, cgroup: &str) -> Option<Ticket> {
-        self.watch(&hierarchy.path(cgroup), cgroup, WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::ONLYDIR)
+    pub fn watch_children(&mut self, hierarchy: &Hierarchy, cgroup: &str) -> Option<Watch> {
+        self.watch(&hierarchy.path(cgroup), cgroup, WatchMask::CREATE | WatchMask::DELETE | WatchMask::ONLYDIR)
     }
 
     /// Watches for `cgroup` to lose its last process or gain its first. Only v2 tells.
-    pub fn watch_population(&mut self, hierarchy: &Hierarchy, cgroup: &str) -> Option<Ticket> {
-        self.watch(&hierarchy.path(cgroup).join("cgroup.events"), cgroup, WatchFlags::MODIFY)
+    pub fn watch_population(&mut self, hierarchy: &Hierarchy, cgroup: &str) -> Option<Watch> {
+        self.watch(&hierarchy.path(cgroup).join("cgroup.events"), cgroup, WatchMask::MODIFY)
     }
 
-    fn watch(&mut self, path: &std::path::Path, cgroup: &str, flags: WatchFlags) -> Option<Ticket> {
-        match inotify::add_watch(self.inotify.as_ref()?, path, flags) {
+    fn watch(&mut self, path: &Path, cgroup: &str, mask: WatchMask) -> Option<Watch> {
+        match self.inotify.as_ref()?.watches().add(path, mask) {
             Ok(watch) => {
-                self.watches.entry(watch).or_insert_with(|| (cgroup.trim_end_matches('/').to_owned(), 0)).1 += 1;
-                Some(Ticket(watch))
+                self.watches.entry(watch.clone()).or_insert_with(|| (cgroup.trim_end_matches('/').to_owned(), 0)).1 +=
+                    1;
+                Some(Watch(watch))
             }
             Err(error) => {
-                if error != rustix::io::Errno::NOENT && !std::mem::replace(&mut self.warned, true) {
+                if error.kind() != ErrorKind::NotFound && !std::mem::replace(&mut self.warned, true) {
                     warn!(%error, "some cgroups are polled, which is slower; raise fs.inotify.max_user_watches");
                 }
                 None
@@ -60,29 +62,30 @@ impl Events {
         }
     }
 
-    pub fn give_back(&mut self, Ticket(watch): Ticket) {
+    pub fn unwatch(&mut self, Watch(watch): Watch) {
         let Some((_, holders)) = self.watches.get_mut(&watch) else { return };
         *holders -= 1;
         if *holders == 0 {
             self.watches.remove(&watch);
             // The kernel has dropped the watch already if its cgroup is gone.
-            let _ = self.inotify.as_ref().map(|inotify| inotify::remove_watch(inotify, watch));
+            let _ = self.inotify.as_ref().map(|inotify| inotify.watches().remove(watch));
         }
     }
 
     /// The cgroups that have changed since the last call; `None` if events were lost, so that any may have.
-    pub fn drain(&mut self) -> Option<Vec<String>> {
+    pub fn take(&mut self) -> Option<Vec<String>> {
         let mut changed = Vec::new();
         let mut overflowed = false;
-        let mut buffer = [MaybeUninit::uninit(); 4096];
-        let mut reader = inotify::Reader::new(self.inotify.as_ref()?, &mut buffer);
-        while let Ok(event) = reader.next() {
-            overflowed |= event.events().contains(ReadFlags::QUEUE_OVERFLOW);
-            if let Some((cgroup, _)) = self.watches.get(&event.wd()) {
-                changed.push(match event.file_name() {
-                    Some(child) => format!("{cgroup}/{}", child.to_string_lossy()),
-                    None => cgroup.clone(),
-                });
+        let mut buffer = [0; 4096];
+        while let Ok(events) = self.inotify.as_mut()?.read_events(&mut buffer) {
+            for event in events {
+                overflowed |= event.mask.contains(EventMask::Q_OVERFLOW);
+                if let Some((cgroup, _)) = self.watches.get(&event.wd) {
+                    changed.push(match event.name {
+                        Some(child) => format!("{cgroup}/{}", child.to_string_lossy()),
+                        None => cgroup.clone(),
+                    });
+                }
             }
         }
         (!overflowed).then_some(changed)

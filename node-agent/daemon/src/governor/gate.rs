@@ -1,22 +1,22 @@
-//! A storage server's gate as one of its tenant's outlets.
+//! A storage server's gate as one of its tenant's flows.
 
 use std::time::Duration;
 
-use iorm_core::actuator::{Setup, Traffic};
-use iorm_core::{Class, Outlet, Rates, Usage};
+use iorm_core::actuator::{Config, Traffic};
+use iorm_core::{Class, Flow, Rates, Usage};
 
-use super::handle::{GateAllowance, GateEnd, GateRates, GateUsage};
+use super::gate_link::{GateAllowance, GateEnd, GateRates, GateUsage};
 
 pub struct Gate {
     end: GateEnd,
     last: GateUsage,
     sampled_at: Duration,
-    pub outlet: Outlet,
+    pub flow: Flow,
 }
 
 impl Gate {
     pub fn new(now: Duration, end: GateEnd) -> Self {
-        Self { end, last: GateUsage::default(), sampled_at: now, outlet: Outlet::new(Class::Bulk, None) }
+        Self { end, last: GateUsage::default(), sampled_at: now, flow: Flow::new(Class::Bulk, None) }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -30,13 +30,13 @@ impl Gate {
     }
 
     /// Bills what the gate has reported, and passes it to `count`. Between two reports there is nothing to sample.
-    pub fn sample(&mut self, now: Duration, setup: Setup, mut count: impl FnMut(Traffic, bool)) {
+    pub fn sample(&mut self, now: Duration, config: Config, mut count: impl FnMut(Traffic, bool)) {
         let elapsed = now.saturating_sub(self.sampled_at);
         let (usage, fresh) = {
             let usage = self.end.usage.borrow_and_update();
             (*usage, usage.has_changed())
         };
-        if !fresh && elapsed < setup.quantum.mul_f64(0.7) {
+        if !fresh && elapsed < config.interval.mul_f64(0.7) {
             return;
         }
         let last = std::mem::replace(&mut self.last, usage);
@@ -47,7 +47,7 @@ impl Gate {
         }
         let mut price = |quanta, bytes, mirrored| {
             count(Traffic { bytes, quanta, ..Traffic::default() }, mirrored);
-            Usage::of(&setup.model, setup.pricing, quanta, bytes)
+            Usage::of(&config.model, config.pricing, quanta, bytes)
         };
         let used = price(usage.quanta.since(last.quanta), usage.bytes.saturating_sub(last.bytes), false);
         let mirrored = price(
@@ -55,18 +55,18 @@ impl Gate {
             usage.mirror_bytes.saturating_sub(last.mirror_bytes),
             true,
         );
-        self.outlet.record(elapsed.as_secs_f64(), used, mirrored, fresh && usage.throttled);
+        self.flow.record(elapsed.as_secs_f64(), used, mirrored, fresh && usage.throttled);
     }
 
-    pub fn enforce(&self, setup: Setup) {
-        let allowance = self.outlet.allowance();
+    pub fn enforce(&self, config: Config) {
+        let allowance = self.flow.allowance();
         let finite = |rate: f64| rate.is_finite().then_some(rate);
         let rates = |rates: Rates| GateRates { iops: finite(rates.iops), throughput: finite(rates.throughput) };
         self.end.allowance.send_replace(Some(GateAllowance {
             rates: rates(allowance.rates),
             steady: rates(allowance.steady),
-            model: setup.model,
-            pricing: setup.pricing,
+            model: config.model,
+            pricing: config.pricing,
         }));
     }
 }

@@ -1,5 +1,6 @@
 //! What a cgroup has done on a disk: request by request from the probe, or estimated from the cgroup's totals.
 
+use iorm_core::PerDirection;
 use iorm_core::actuator::Traffic;
 use iorm_core::cost::{CostModel, Direction};
 use iorm_linux::DeviceNumber;
@@ -18,7 +19,7 @@ pub struct Meter {
 impl Meter {
     pub fn open(cgroup: &mut Cgroup, device: DeviceNumber, kernel: &mut Kernel) -> Self {
         let watch = kernel.probe.as_mut().ok().and_then(|probe| probe.watch(cgroup.id(), device).ok());
-        let totals = (watch.is_none() || kernel.caps_wrap).then(|| cgroup.counters(device).ok()).flatten();
+        let totals = (watch.is_none() || kernel.may_wrap()).then(|| cgroup.counters(device).ok()).flatten();
         Self { probe: watch.map(|watch| (watch, Counts::default())), totals }
     }
 
@@ -32,6 +33,25 @@ impl Meter {
         self.probe.is_some()
     }
 
+    /// Asks the probe to wake the agent when a direction has used this many more quanta.
+    pub fn set_alarms(&self, quanta: PerDirection<Option<u64>>, kernel: &Kernel) {
+        if let (Some((watch, last)), Ok(probe)) = (&self.probe, &kernel.probe) {
+            let after = |more: Option<u64>, tally: Tally| more.map(|more| more.saturating_add(tally.quanta.total()));
+            probe.set_alarm(watch, Direction::Read, after(quanta.read, last.read));
+            probe.set_alarm(watch, Direction::Write, after(quanta.write, last.write));
+        }
+    }
+
+    /// Whether a direction has used this many quanta since the last reading. Only the probe can tell at no cost.
+    pub fn has_used(&self, quanta: PerDirection<Option<u64>>, kernel: &Kernel) -> bool {
+        let (Some((watch, last)), Ok(probe)) = (&self.probe, &kernel.probe) else { return false };
+        let counts = probe.read(watch);
+        let reached = |quanta: Option<u64>, now: Tally, last: Tally| {
+            quanta.is_some_and(|quanta| now.quanta.since(last.quanta).total() >= quanta)
+        };
+        reached(quanta.read, counts.read, last.read) || reached(quanta.write, counts.write, last.write)
+    }
+
     /// The reads and writes since the last call; `None` if they cannot be told.
     pub fn read(
         &mut self,
@@ -39,19 +59,22 @@ impl Meter {
         device: DeviceNumber,
         model: &CostModel,
         kernel: &Kernel,
-    ) -> Result<Option<[Traffic; 2]>, cgroup::Error> {
+    ) -> Result<Option<PerDirection<Traffic>>, cgroup::Error> {
         let (Some((watch, last)), Ok(probe)) = (&mut self.probe, &kernel.probe) else {
             return self.read_totals(cgroup, device, model);
         };
         let counts = probe.read(watch);
         let last = std::mem::replace(last, counts);
-        let mut traffic = [exact(counts.read, last.read), exact(counts.write, last.write)];
+        let mut traffic = PerDirection { read: exact(counts.read, last.read), write: exact(counts.write, last.write) };
         // Only the totals show how requests are split, and only these kernels need that.
-        if kernel.caps_wrap
+        if kernel.may_wrap()
             && counts != last
             && let Ok(Some(totals)) = self.read_totals(cgroup, device, model)
         {
-            for (traffic, total) in traffic.iter_mut().zip(totals).filter(|(_, total)| total.bytes > 0) {
+            for (traffic, total) in [(&mut traffic.read, totals.read), (&mut traffic.write, totals.write)]
+                .into_iter()
+                .filter(|(_, total)| total.bytes > 0)
+            {
                 let pieces = u128::from(total.pieces) * u128::from(traffic.bytes) / u128::from(total.bytes);
                 traffic.pieces = u64::try_from(pieces).unwrap_or(0);
             }
@@ -64,7 +87,7 @@ impl Meter {
         cgroup: &mut Cgroup,
         device: DeviceNumber,
         model: &CostModel,
-    ) -> Result<Option<[Traffic; 2]>, cgroup::Error> {
+    ) -> Result<Option<PerDirection<Traffic>>, cgroup::Error> {
         let earlier = self.totals.take();
         let now = cgroup.counters(device)?;
         // A row with no keys is no new start: the next full row is compared with the last full one.
@@ -84,7 +107,7 @@ fn exact(now: Tally, earlier: Tally) -> Traffic {
 }
 
 /// `None` if a counter has gone backwards: that sample tells nothing.
-fn estimate(model: &CostModel, now: Counters, earlier: Counters) -> Option<[Traffic; 2]> {
+fn estimate(model: &CostModel, now: Counters, earlier: Counters) -> Option<PerDirection<Traffic>> {
     let traffic = |direction, requests: Option<u64>, bytes: Option<u64>| {
         Some(Traffic {
             requests: requests?,
@@ -104,7 +127,7 @@ fn estimate(model: &CostModel, now: Counters, earlier: Counters) -> Option<[Traf
     let discards = now.discards.checked_sub(earlier.discards)?;
     write.requests = write.requests.saturating_add(discards);
     write.quanta += model.estimate(Direction::Write, discards, 0);
-    Some([read, write])
+    Some(PerDirection { read, write })
 }
 
 #[cfg(test)]
@@ -112,14 +135,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn case_7_a_discard_costs_one_quantum_and_no_bytes() {
+    fn a_discard_costs_one_quantum_and_no_bytes() {
         let now = Counters { writes: 2, write_bytes: 2 << 20, discards: 3, ..Counters::default() };
-        let [_, write] = estimate(&CostModel::default(), now, Counters::default()).unwrap();
+        let write = estimate(&CostModel::default(), now, Counters::default()).unwrap().write;
         assert_eq!((write.quanta.total(), write.bytes), (259, 2 << 20));
     }
 
     #[test]
-    fn case_10_a_counter_that_goes_backwards_gives_no_sample() {
+    fn a_counter_that_goes_backwards_gives_no_sample() {
         let earlier = Counters { reads: 10, ..Counters::default() };
         assert_eq!(estimate(&CostModel::default(), Counters { reads: 9, ..earlier }, earlier), None);
     }

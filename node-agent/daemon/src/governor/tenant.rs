@@ -1,88 +1,84 @@
-//! One tenant's sites on this node, and its turn in the control loop.
+//! One tenant's subtrees on this node, and its turn in the control loop.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 use std::time::Duration;
 
-use iorm_core::actuator::{Setup, Traffic};
-use iorm_core::{Node, TenantId};
+use iorm_core::actuator::{Config, Traffic};
+use iorm_core::{DiskId, Flow, Node, TenantId};
 
 use super::gate::Gate;
 use super::kernel::Kernel;
-use super::site::{Site, SiteKey, SiteSpec};
-use super::throttle::Throttle;
-
-/// Counts since the tenant arrived on this node.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Totals {
-    /// After pricing.
-    pub quanta: f64,
-    pub bytes: u64,
-    pub mirror_quanta: u64,
-    pub throttled_seconds: f64,
-}
+use super::latency::Latencies;
+use super::member::Member;
+use super::plan::SubtreeSpec;
+use super::snapshot::{TenantTotals, VolumeTotals};
+use super::subtree::Subtree;
+use crate::cgroup_device::CgroupDevice;
 
 pub struct Tenant {
     pub name: String,
-    pub setup: Setup,
+    pub config: Config,
     pub admits_gates: bool,
-    pub sites: BTreeMap<SiteKey, Site>,
-    pub totals: Totals,
-    throttled_since: Option<Duration>,
+    pub subtrees: BTreeMap<CgroupDevice, Subtree>,
+    pub totals: TenantTotals,
+    /// By the volume's id.
+    pub volumes: BTreeMap<u64, VolumeTotals>,
+    /// Whether some member did at its last sample.
+    pub needs_fast_samples: bool,
+    id: TenantId,
+    counted_at: Option<Duration>,
 }
 
 impl Tenant {
-    pub fn new(name: &str, setup: Setup) -> Self {
+    pub fn new(name: &str, config: Config) -> Self {
         Self {
             name: name.to_owned(),
-            setup,
+            config,
             admits_gates: false,
-            sites: BTreeMap::new(),
-            totals: Totals::default(),
-            throttled_since: None,
+            subtrees: BTreeMap::new(),
+            totals: TenantTotals::default(),
+            volumes: BTreeMap::new(),
+            needs_fast_samples: false,
+            id: TenantId::of(name),
+            counted_at: None,
         }
     }
 
-    /// Closes the sites that are not `wanted` as they are. Their limits stay, for the caller to remove or hand on.
-    pub fn retain_sites(&mut self, wanted: Option<&BTreeMap<SiteKey, SiteSpec>>, kernel: &mut Kernel) {
-        self.sites.retain(|key, site| {
-            let spec = wanted.and_then(|wanted| wanted.get(key));
-            let stays = spec.is_some_and(|spec| SiteSpec { killed: site.spec.killed, ..*spec } == site.spec);
-            if !stays {
-                site.close(kernel);
-            }
-            stays
-        });
-    }
+    /// Measures, has the core bill and share, and enforces.
+    pub fn step(&mut self, now: Duration, gates: &mut [Gate], node: &mut Node, kernel: &mut Kernel) {
+        sample(&mut self.subtrees, now, self.config, kernel);
+        self.count(now, gates, kernel);
 
-    /// Takes the sites that are `wanted`. If the tenant is `retuned`, every limit is written anew.
-    pub fn update(&mut self, setup: Setup, retuned: bool, admits_gates: bool, wanted: BTreeMap<SiteKey, SiteSpec>) {
-        (self.setup, self.admits_gates) = (setup, admits_gates);
-        for (key, spec) in wanted {
-            let site = self.sites.entry(key.clone()).or_insert_with(|| Site::new(key, spec));
-            site.stale |= std::mem::replace(&mut site.spec, spec) != spec;
-            if retuned {
-                site.reconfigure(setup);
-            }
+        let members = self.subtrees.values_mut().flat_map(|subtree| subtree.members.values_mut());
+        let mut flows: Vec<_> =
+            members.map(|member| &mut member.flow).chain(gates.iter_mut().map(|gate| &mut gate.flow)).collect();
+        if node.step(now, self.id, &mut flows) {
+            gates.iter().for_each(|gate| gate.enforce(self.config));
         }
+
+        self.subtrees.values_mut().for_each(|subtree| subtree.enforce(now, kernel));
+        self.needs_fast_samples = self.subtrees.values().any(Subtree::needs_fast_samples);
     }
 
-    /// Refreshes the stale sites, and says whether the tenant needs a step for that.
-    pub fn refresh(&mut self, now: Duration, kernel: &mut Kernel) -> bool {
-        let mut changed = false;
-        for site in self.sites.values_mut().filter(|site| site.stale) {
-            let state = |site: &Site| (site.throttles.keys().copied().collect::<Vec<_>>(), site.is_lifted());
-            let before = state(site);
-            site.refresh(now, self.setup, kernel);
-            changed |= state(site) != before;
+    /// Samples and enforces the members that are `chosen`. One whose load has changed makes the tenant due.
+    pub fn sample_between_steps(
+        &mut self,
+        now: Duration,
+        node: &mut Node,
+        kernel: &mut Kernel,
+        mut chosen: impl FnMut(&mut Member, &Kernel) -> bool,
+    ) {
+        for subtree in self.subtrees.values_mut() {
+            subtree.sample_between_steps(now, kernel, &mut chosen, |flow| node.notice(now, self.id, flow));
         }
-        changed
+        self.needs_fast_samples = self.subtrees.values().any(Subtree::needs_fast_samples);
     }
 
-    /// Counters in, limits out.
-    pub fn step(&mut self, now: Duration, id: TenantId, gates: &mut [Gate], node: &mut Node, kernel: &mut Kernel) {
-        let setup = self.setup;
-        let prices = setup.model.prices(setup.pricing);
+    /// Samples the gates, and adds what they and the subtrees have done to the totals.
+    fn count(&mut self, now: Duration, gates: &mut [Gate], kernel: &mut Kernel) {
+        let elapsed = self.counted_at.replace(now).map_or(0.0, |at| now.saturating_sub(at).as_secs_f64());
+        let prices = self.config.model.prices(self.config.pricing);
         let mut count = |traffic: Traffic, mirrored: bool| {
             if mirrored {
                 self.totals.mirror_quanta += traffic.quanta.total();
@@ -91,41 +87,88 @@ impl Tenant {
                 self.totals.bytes += traffic.bytes;
             }
         };
-        sample(&mut self.sites, now, setup, kernel, &mut count);
-        gates.iter_mut().for_each(|gate| gate.sample(now, setup, &mut count));
+        let mut throttled_volumes = BTreeSet::new();
+        for (key, subtree) in &mut self.subtrees {
+            let (traffic, volume) = (take(&mut subtree.traffic), subtree.spec.identity.volume);
+            count(traffic.read, false);
+            count(traffic.write, subtree.is_mirror());
+            kernel.leaks.bill(key.device, traffic);
+            let throttled = subtree.flows().any(Flow::throttled) && throttled_volumes.insert(volume);
+            self.volumes.entry(volume).or_default().add(VolumeTotals {
+                requests: traffic.read.requests.saturating_add(traffic.write.requests),
+                bytes: traffic.read.bytes.saturating_add(traffic.write.bytes),
+                throttled_seconds: if throttled { elapsed } else { 0.0 },
+            });
+        }
+        gates.iter_mut().for_each(|gate| gate.sample(now, self.config, &mut count));
+        if !throttled_volumes.is_empty() || gates.iter().any(|gate| gate.flow.throttled()) {
+            self.totals.throttled_seconds += elapsed;
+        }
+    }
 
-        let throttles = self.sites.values_mut().flat_map(|site| site.throttles.values_mut());
-        let mut outlets: Vec<_> = throttles
-            .map(|throttle| &mut throttle.outlet)
-            .chain(gates.iter_mut().map(|gate| &mut gate.outlet))
-            .collect();
-        let throttled = outlets.iter().any(|outlet| outlet.throttled());
-        if let Some(since) = std::mem::replace(&mut self.throttled_since, throttled.then_some(now)) {
-            self.totals.throttled_seconds += now.saturating_sub(since).as_secs_f64();
+    /// Tells the core how long its requests took on each disk, if it has a latency target.
+    pub fn sample_latency(&mut self, now: Duration, node: &mut Node, kernel: &Kernel) {
+        let mut disks = BTreeMap::<DiskId, Latencies>::new();
+        for meter in self.subtrees.values_mut().filter_map(|subtree| subtree.latency.as_mut()) {
+            meter.read(kernel, |disk, latencies| disks.entry(disk).or_default().extend(latencies));
         }
-        let stepped = node.step(now, id, &mut outlets);
-        if stepped {
-            gates.iter().for_each(|gate| gate.enforce(setup));
+        disks
+            .into_iter()
+            .for_each(|(disk, latencies)| node.capacity_mut().record_latency(now, disk, self.id, latencies));
+    }
+
+    /// Closes the subtrees that are not `wanted` as they are. Their limits stay, for the caller to remove or hand on.
+    pub fn retain_subtrees(&mut self, wanted: Option<&BTreeMap<CgroupDevice, SubtreeSpec>>, kernel: &mut Kernel) {
+        self.subtrees.retain(|key, subtree| {
+            let stays =
+                wanted.and_then(|wanted| wanted.get(key)).is_some_and(|spec| spec.identity == subtree.spec.identity);
+            if !stays {
+                subtree.close(kernel);
+            }
+            stays
+        });
+    }
+
+    /// Takes the subtrees that are `wanted`. If the tenant is `retuned`, every limit is written anew.
+    pub fn update(
+        &mut self,
+        config: Config,
+        retuned: bool,
+        admits_gates: bool,
+        wanted: BTreeMap<CgroupDevice, SubtreeSpec>,
+    ) {
+        (self.config, self.admits_gates) = (config, admits_gates);
+        let volumes: BTreeSet<_> = wanted.values().map(|spec| spec.identity.volume).collect();
+        self.volumes.retain(|volume, _| volumes.contains(volume));
+        for (key, spec) in wanted {
+            let subtree = self.subtrees.entry(key.clone()).or_insert_with(|| Subtree::new(key, spec.clone()));
+            subtree.stale |= subtree.spec != spec;
+            subtree.spec = spec;
+            if retuned {
+                subtree.reconfigure(config);
+            }
         }
-        self.sites.values_mut().for_each(|site| site.enforce(now, stepped, kernel));
-        if self.sites.values().flat_map(|site| site.throttles.values()).any(Throttle::is_deferring) {
-            node.revisit(now, id);
+    }
+
+    /// Refreshes the stale subtrees, and says whether the tenant needs a step for that.
+    pub fn refresh(&mut self, now: Duration, kernel: &mut Kernel) -> bool {
+        let mut changed = false;
+        for subtree in self.subtrees.values_mut().filter(|subtree| subtree.stale) {
+            let state = |subtree: &Subtree| (subtree.members.keys().copied().collect::<Vec<_>>(), subtree.is_lifted());
+            let before = state(subtree);
+            subtree.refresh(now, self.config, kernel);
+            changed |= state(subtree) != before;
         }
+        changed
     }
 }
 
-/// Samples every site. What a pod has paid in advance covers its flush on whichever disk that comes.
-fn sample(
-    sites: &mut BTreeMap<SiteKey, Site>,
-    now: Duration,
-    setup: Setup,
-    kernel: &mut Kernel,
-    mut count: impl FnMut(Traffic, bool),
-) {
-    let mut sites: Vec<_> = sites.iter_mut().collect();
-    for pod in sites.chunk_by_mut(|(one, _), (other, _)| one.cgroup == other.cgroup) {
-        let mut prepaid = pod.iter_mut().map(|(_, site)| take(&mut site.prepaid)).fold(0, u64::saturating_add);
-        pod.iter_mut().for_each(|(_, site)| site.sample(now, setup, &mut prepaid, kernel, &mut count));
+/// Samples every subtree. What a pod has paid in advance covers its flush on whichever disk that comes.
+fn sample(subtrees: &mut BTreeMap<CgroupDevice, Subtree>, now: Duration, config: Config, kernel: &mut Kernel) {
+    let mut subtrees: Vec<_> = subtrees.iter_mut().collect();
+    for pod in subtrees.chunk_by_mut(|(one, _), (other, _)| one.cgroup == other.cgroup) {
+        let mut prepaid = pod.iter_mut().map(|(_, subtree)| take(&mut subtree.prepaid)).fold(0, u64::saturating_add);
+        pod.iter_mut().for_each(|(_, subtree)| subtree.sample(now, config, &mut prepaid, kernel));
         pod[0].1.prepaid = prepaid;
     }
 }
@@ -139,9 +182,10 @@ mod tests {
     use iorm_linux::cgroup::Hierarchy;
 
     use super::*;
+    use crate::governor::plan::Identity;
 
     #[test]
-    fn case_5_a_pod_with_two_disks_pays_for_its_dirty_data_once() {
+    fn a_pod_with_two_disks_pays_for_its_dirty_data_once() {
         const DIRTY: u64 = 8 << 20;
         let root = tempfile::tempdir().unwrap();
         let write = |name: &str, text: &str| fs::write(root.path().join(name), text).unwrap();
@@ -154,21 +198,22 @@ mod tests {
 
         let model = CostModel::default();
         let policy = serde_json::from_str(r#"{"limits": {"iops": 100}}"#).unwrap();
-        let setup = iorm_policy::setup(model, &policy, Duration::from_millis(200));
+        let config = iorm_policy::throttle_config(model, &policy, Duration::from_millis(200));
         let mut kernel = Kernel::new(Hierarchy::detect(root.path()), model, false);
         kernel.bound =
-            ["7:0", "7:1"].map(|disk| SiteKey { cgroup: "/pod".into(), device: disk.parse().unwrap() }).into();
-        let spec = SiteSpec { class: VolumeClass::Bulk, volume: 1, is_pod: true, killed: false };
-        let mut tenant = Tenant::new("acme", setup);
-        tenant.update(setup, true, false, kernel.bound.iter().map(|key| (key.clone(), spec)).collect());
-        let prepaid = |tenant: &Tenant| tenant.sites.values().map(|site| site.prepaid).sum::<u64>();
+            ["7:0", "7:1"].map(|disk| CgroupDevice { cgroup: "/pod".into(), device: disk.parse().unwrap() }).into();
+        let identity = Identity { class: VolumeClass::Bulk, volume: 1, is_pod: true, physical_disks: Vec::new() };
+        let spec = SubtreeSpec { identity, ceiling: None, measures_latency: false, pod_ending: true, killed: false };
+        let mut tenant = Tenant::new("acme", config);
+        tenant.update(config, true, false, kernel.bound.iter().map(|key| (key.clone(), spec.clone())).collect());
+        let prepaid = |tenant: &Tenant| tenant.subtrees.values().map(|subtree| subtree.prepaid).sum::<u64>();
 
         tenant.refresh(Duration::ZERO, &mut kernel);
-        assert!(tenant.sites.values().all(Site::is_lifted));
+        assert!(tenant.subtrees.values().all(Subtree::is_lifted));
         assert_eq!(prepaid(&tenant), DIRTY);
 
         write("pod/io.stat", &format!("7:1 rbytes=0 wbytes={} rios=0 wios=6 dbytes=0 dios=0\n", DIRTY / 4 * 3));
-        sample(&mut tenant.sites, Duration::from_millis(200), setup, &mut kernel, |_, _| ());
+        sample(&mut tenant.subtrees, Duration::from_millis(200), config, &mut kernel);
         assert_eq!(prepaid(&tenant), DIRTY / 4);
     }
 }

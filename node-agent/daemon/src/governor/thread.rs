@@ -1,7 +1,6 @@
-//! The governor's event loop: the clock, the gossip socket, cgroup events and commands.
+//! The governor's event loop: the clock, the gossip socket, cgroup events, the probe's alarms and commands.
 
 use std::io;
-use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
@@ -9,15 +8,26 @@ use iorm_core::gossip::MAX_DATAGRAM;
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::io::unix::AsyncFd;
 use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tracing::{debug, error};
 
-use super::Governor;
+use super::control::Governor;
 use super::handle::{Command, Handle};
+use super::writer::SLOW;
 
 /// Datagrams that are read before the clock is looked at again, so that a flood cannot stop the control loop.
 const BATCH: usize = 512;
+/// How often the writer is looked at while a command waits for its writes.
+const WRITES_POLL: Duration = Duration::from_millis(1);
+
+/// Commands that are answered when their limits are in the kernel.
+#[derive(Default)]
+struct Waiting {
+    replies: Vec<oneshot::Sender<()>>,
+    /// The writes of some assignment have ended.
+    ready: bool,
+}
 
 /// Starts the governor, whose time began at `epoch`. `durations` gets the time that each round of steps takes.
 pub fn spawn(
@@ -46,20 +56,32 @@ async fn run(
     let socket =
         socket.map(|socket| socket.set_nonblocking(true).and_then(|()| UdpSocket::from_std(socket))).transpose()?;
     let events = governor.kernel.events.descriptor().map(register).transpose()?;
+    let alarms =
+        governor.kernel.probe.as_ref().ok().and_then(|probe| probe.alarm_descriptor()).map(register).transpose()?;
     if let Some(socket) = &socket {
         socket.writable().await?;
     }
+    let mut waiting = Waiting::default();
     loop {
+        let writing = governor.kernel.writer.dispatch();
+        let poll = if waiting.replies.is_empty() { writing.then_some(2 * SLOW) } else { Some(WRITES_POLL) };
+        let deadline = governor.deadline().min(poll.map_or(Duration::MAX, |poll| epoch.elapsed() + poll));
         tokio::select! {
-            () = tokio::time::sleep_until(epoch + governor.node.deadline()) => {}
+            () = tokio::time::sleep_until(epoch + deadline) => {}
+            () = has_event(alarms.as_ref()) => governor.handle_alarms(epoch.elapsed()),
             () = has_datagram(socket.as_ref()) => {}
             () = has_event(events.as_ref()) => governor.handle_events(epoch.elapsed()),
             command = commands.recv() => {
                 let Some(command) = command else { return Ok(()) };
-                if obey(&mut governor, epoch.elapsed(), command).is_break() {
-                    return Ok(());
+                if let Some(done) = obey(&mut governor, epoch.elapsed(), command, &mut waiting) {
+                    return stop(governor, epoch.elapsed(), done).await;
                 }
             }
+        }
+        if !waiting.replies.is_empty() && governor.kernel.writer.is_settled() {
+            governor.collect_writes();
+            waiting.ready = true;
+            waiting.replies.drain(..).for_each(|reply| _ = reply.send(()));
         }
         // One byte more than the limit shows a datagram that is too long.
         let mut buffer = [0; MAX_DATAGRAM + 1];
@@ -70,7 +92,7 @@ async fn run(
             governor.node.handle_datagram(epoch.elapsed(), source, &buffer[..length]);
         }
         let now = epoch.elapsed();
-        if now >= governor.node.deadline() && governor.run_due(now) {
+        if now >= governor.deadline() && governor.run_due(now) {
             durations.observe(epoch.elapsed().saturating_sub(now).as_secs_f64());
         }
         while let Some(transmit) = governor.node.poll_transmit(now) {
@@ -104,23 +126,40 @@ async fn has_event(events: Option<&AsyncFd<OwnedFd>>) {
     }
 }
 
-/// A reply that nobody waits for any more is dropped.
-fn obey(governor: &mut Governor, now: Duration, command: Command) -> ControlFlow<()> {
+/// Returns whom to answer if the command is to stop. A reply that nobody waits for any more is dropped.
+fn obey(
+    governor: &mut Governor,
+    now: Duration,
+    command: Command,
+    waiting: &mut Waiting,
+) -> Option<oneshot::Sender<()>> {
     match command {
         Command::Apply(assignment, done) => {
             governor.apply(now, assignment);
-            let _ = done.send(());
+            waiting.replies.push(done);
         }
-        Command::Snapshot(reply) => drop(reply.send(governor.snapshot())),
-        Command::Ping(reply) => drop(reply.send(governor.assignment.is_some())),
+        Command::Snapshot(reply) => {
+            governor.collect_writes();
+            let _ = reply.send(governor.snapshot(waiting.ready));
+        }
+        Command::Ping(reply) => drop(reply.send(waiting.ready)),
         Command::AttachGate(tenant, end) => governor.attach_gate(now, &tenant, end),
         Command::SetSeeds(seeds) => governor.node.set_seeds(now, &seeds),
         Command::SetKeys(keys) => governor.node.set_keys(*keys),
-        Command::Stop(done) => {
-            governor.part(now);
-            let _ = done.send(());
-            return ControlFlow::Break(());
-        }
+        Command::Stop(done) => return Some(done),
     }
-    ControlFlow::Continue(())
+    None
+}
+
+async fn stop(mut governor: Governor, now: Duration, done: oneshot::Sender<()>) -> io::Result<()> {
+    // A write in the same jiffy as the last one would forgive its debt.
+    tokio::time::sleep(governor.kernel.quirks.jiffy).await;
+    governor.write_final_limits(now);
+    while !governor.kernel.writer.is_settled() {
+        governor.kernel.writer.dispatch();
+        tokio::time::sleep(WRITES_POLL).await;
+    }
+    governor.collect_writes();
+    let _ = done.send(());
+    Ok(())
 }

@@ -10,7 +10,7 @@ use tokio::sync::OnceCell;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::governor::Handle;
-use crate::governor::handle::{GateAllowance, GateLink, GateRates, GateUsage};
+use crate::governor::gate_link::{GateAllowance, GateLink, GateRates, GateUsage};
 
 /// The longest name of a Kubernetes object.
 const MAX_TENANT_NAME: usize = 253;

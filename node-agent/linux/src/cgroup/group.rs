@@ -1,33 +1,28 @@
 //! One cgroup, held open.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
 
+use super::limit_writer::{LimitWriter, V1_LIMIT_FILES, V2_MAX};
 use super::{Counters, Error, Limits, Memory, Version, parse};
 use crate::DeviceNumber;
 
-const V1_LIMIT_FILES: [&str; 4] = [
-    "blkio.throttle.read_iops_device",
-    "blkio.throttle.read_bps_device",
-    "blkio.throttle.write_iops_device",
-    "blkio.throttle.write_bps_device",
-];
 const V1_REQUESTS: &str = "blkio.throttle.io_serviced";
 const V1_BYTES: &str = "blkio.throttle.io_service_bytes";
 const V2_STAT: &str = "io.stat";
-const V2_MAX: &str = "io.max";
 
 /// A cgroup's directory. If the cgroup is removed, every call fails, even once another has taken its name.
 #[derive(Debug)]
 pub struct Cgroup {
     path: PathBuf,
     version: Version,
-    directory: OwnedFd,
+    directory: Arc<OwnedFd>,
     id: u64,
     /// The statistics files, kept open: opening one costs more than reading it.
     statistics: [Option<File>; 2],
@@ -38,7 +33,9 @@ impl Cgroup {
         let opened = rustix::fs::open(&path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
             .and_then(|directory| Ok((rustix::fs::fstat(&directory)?.st_ino, directory)));
         match opened {
-            Ok((id, directory)) => Ok(Self { path, version, directory, id, statistics: [None, None] }),
+            Ok((id, directory)) => {
+                Ok(Self { path, version, directory: Arc::new(directory), id, statistics: [None, None] })
+            }
             Err(cause) => Err(Error { action: "open", path, cause: cause.into() }),
         }
     }
@@ -94,19 +91,15 @@ impl Cgroup {
     ///
     /// Each write restarts the kernel's time slice, so on v1 files whose value is as in `present` are left alone.
     pub fn set_limits(&self, device: DeviceNumber, limits: Limits, present: Option<Limits>) -> Result<(), Error> {
-        let in_order = |limits: Limits| [limits.read_iops, limits.read_bytes, limits.write_iops, limits.write_bytes];
-        let caps = in_order(limits.portable());
-        if self.version == Version::V2 {
-            let [riops, rbps, wiops, wbps] = caps.map(|cap| cap.map_or_else(|| "max".into(), |cap| cap.to_string()));
-            return self.write(V2_MAX, &format!("{device} riops={riops} rbps={rbps} wiops={wiops} wbps={wbps}"));
+        if self.version == Version::V1 && present.map(Limits::portable) == Some(limits.portable()) {
+            return Ok(());
         }
-        let present = present.map(|limits| in_order(limits.portable()));
-        for (index, name) in V1_LIMIT_FILES.iter().enumerate() {
-            if present.is_none_or(|present| present[index] != caps[index]) {
-                self.write(name, &format!("{device} {}", caps[index].unwrap_or(0)))?;
-            }
-        }
-        Ok(())
+        self.limit_writer(device).set(limits, present)
+    }
+
+    /// A handle that writes the caps for `device`, from any thread.
+    pub fn limit_writer(&self, device: DeviceNumber) -> LimitWriter {
+        LimitWriter::new(self.path.clone(), self.version, self.directory.clone(), device)
     }
 
     /// Whether it or a descendant has a process. Only v2 can tell.
@@ -141,11 +134,6 @@ impl Cgroup {
         let mut text = String::new();
         let read = self.file(name, OFlags::RDONLY).and_then(|mut file| file.read_to_string(&mut text));
         read.map(|_| text).map_err(|cause| self.error("read", name, cause))
-    }
-
-    fn write(&self, name: &str, line: &str) -> Result<(), Error> {
-        let written = self.file(name, OFlags::WRONLY).and_then(|mut file| file.write_all(line.as_bytes()));
-        written.map_err(|cause| self.error("write", name, cause))
     }
 
     fn statistic<T>(

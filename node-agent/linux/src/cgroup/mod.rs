@@ -2,6 +2,7 @@
 
 mod group;
 mod hierarchy;
+mod limit_writer;
 pub mod parse;
 
 use std::io;
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 
 pub use group::Cgroup;
 pub use hierarchy::{Hierarchy, Unusable, Version};
+pub use limit_writer::LimitWriter;
 use serde::{Deserialize, Serialize};
 
 /// A cgroup's cumulative I/O on one disk.

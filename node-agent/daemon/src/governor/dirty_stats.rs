@@ -14,22 +14,22 @@ use tracing::warn;
 
 /// Bytes a second: more than a writer puts into the page cache.
 const FILL_RATE: f64 = 4e9;
-/// The least time between two looks at one cgroup. An idle one gets no slack, since its first burst can be its last.
-const HASTE: Duration = Duration::from_millis(20);
-/// The most time between two looks, and how long a memory limit is trusted not to have changed.
-const REST: Duration = Duration::from_secs(2);
-/// The least time between any two looks. It bounds the cost on a full node.
+/// The least time between two reads of one cgroup. An idle one gets no slack, since its first burst can be its last.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
+/// The most time between two reads, and how long a memory limit is trusted not to have changed.
+const LONGEST_INTERVAL: Duration = Duration::from_secs(2);
+/// The least time between any two reads. It bounds the cost on a full node.
 const SPACING: Duration = Duration::from_millis(4);
 
 /// The thread ends when this is dropped.
-pub struct Freshener(Sender<BTreeSet<String>>);
+pub struct DirtyStatsPoller(Sender<BTreeSet<String>>);
 
-impl Freshener {
+impl DirtyStatsPoller {
     /// `None` on v1, where no limit binds writeback.
     pub fn start(hierarchy: &Hierarchy) -> Option<Self> {
         let hierarchy = (hierarchy.version() == Version::V2).then(|| hierarchy.clone())?;
         let (sender, receiver) = mpsc::channel();
-        let thread = std::thread::Builder::new().name("freshener".into()).spawn(move || run(&hierarchy, &receiver));
+        let thread = std::thread::Builder::new().name("dirty-stats".into()).spawn(move || run(&hierarchy, &receiver));
         thread.inspect_err(|error| warn!(%error, "buffered writers with little memory may be OOM-killed")).ok()?;
         Some(Self(sender))
     }
@@ -42,20 +42,20 @@ impl Freshener {
 }
 
 fn run(hierarchy: &Hierarchy, updates: &Receiver<BTreeSet<String>>) {
-    let mut wards = BTreeMap::<String, Ward>::new();
+    let mut schedules = BTreeMap::<String, Schedule>::new();
     loop {
         let now = Instant::now();
-        let due = wards.iter_mut().filter(|(_, ward)| ward.due() <= now);
-        if let Some((name, ward)) = due.max_by(|a, b| a.1.urgency(now).total_cmp(&b.1.urgency(now))) {
-            ward.look(now, hierarchy.open(name).ok().as_ref());
+        let due = schedules.iter_mut().filter(|(_, schedule)| schedule.due() <= now);
+        if let Some((name, schedule)) = due.max_by(|a, b| a.1.urgency(now).total_cmp(&b.1.urgency(now))) {
+            schedule.read(now, hierarchy.open(name).ok().as_ref());
         }
-        let next = wards.values().map(Ward::due).min();
+        let next = schedules.values().map(Schedule::due).min();
         let wait = next.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()).max(SPACING));
         match updates.recv_timeout(wait) {
             Ok(cgroups) => {
-                wards.retain(|name, _| cgroups.contains(name));
+                schedules.retain(|name, _| cgroups.contains(name));
                 for name in cgroups {
-                    wards.entry(name).or_insert_with(|| Ward::new(Instant::now()));
+                    schedules.entry(name).or_insert_with(|| Schedule::new(Instant::now()));
                 }
             }
             Err(RecvTimeoutError::Timeout) => {}
@@ -65,37 +65,37 @@ fn run(hierarchy: &Hierarchy, updates: &Receiver<BTreeSet<String>>) {
 }
 
 /// One cgroup's schedule.
-struct Ward {
-    looked_at: Instant,
+struct Schedule {
+    read_at: Instant,
     interval: Duration,
     /// The lowest memory limit of the cgroup and its children, until `limit_expires`.
     limit: Option<u64>,
     limit_expires: Instant,
 }
 
-impl Ward {
+impl Schedule {
     fn new(now: Instant) -> Self {
-        Self { looked_at: now, interval: HASTE, limit: None, limit_expires: now }
+        Self { read_at: now, interval: SHORTEST_INTERVAL, limit: None, limit_expires: now }
     }
 
     fn due(&self) -> Instant {
-        self.looked_at + self.interval
+        self.read_at + self.interval
     }
 
     /// When there are too many to keep up with, each is late in proportion to its interval.
     fn urgency(&self, now: Instant) -> f64 {
-        now.saturating_duration_since(self.looked_at).div_duration_f64(self.interval)
+        now.saturating_duration_since(self.read_at).div_duration_f64(self.interval)
     }
 
-    fn look(&mut self, now: Instant, cgroup: Option<&Cgroup>) {
+    fn read(&mut self, now: Instant, cgroup: Option<&Cgroup>) {
         if now >= self.limit_expires {
-            (self.limit, self.limit_expires) = (cgroup.and_then(Cgroup::lowest_memory_limit), now + REST);
+            (self.limit, self.limit_expires) = (cgroup.and_then(Cgroup::lowest_memory_limit), now + LONGEST_INTERVAL);
         }
-        (self.looked_at, self.interval) = (now, REST);
+        (self.read_at, self.interval) = (now, LONGEST_INTERVAL);
         let Some(limit) = self.limit else { return };
         let Some(memory) = cgroup.and_then(Cgroup::memory) else { return };
         let room = limit.saturating_sub(memory.anonymous).saturating_sub(memory.dirty);
-        self.interval = Duration::from_secs_f64(room as f64 / FILL_RATE).clamp(HASTE, REST);
+        self.interval = Duration::from_secs_f64(room as f64 / FILL_RATE).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
     }
 }
 
@@ -105,7 +105,7 @@ mod tests {
 
     use super::*;
 
-    /// The interval after one look at a pod with one container.
+    /// The interval after one read of a pod with one container.
     fn interval(pod_limit: &str, container_limit: &str, anonymous: u64, dirty: u64) -> Duration {
         let root = tempfile::tempdir().unwrap();
         fs::create_dir_all(root.path().join("pod/app")).unwrap();
@@ -119,17 +119,17 @@ mod tests {
             fs::write(root.path().join(name), text).unwrap();
         }
         let now = Instant::now();
-        let mut ward = Ward::new(now);
-        ward.look(now, Hierarchy::detect(root.path()).unwrap().open("/pod").ok().as_ref());
-        ward.interval
+        let mut schedule = Schedule::new(now);
+        schedule.read(now, Hierarchy::detect(root.path()).unwrap().open("/pod").ok().as_ref());
+        schedule.interval
     }
 
     #[test]
-    fn case_6_the_less_room_a_writer_has_the_sooner_it_is_looked_at() {
-        assert_eq!(interval("max\n", "max\n", 0, 1), REST);
-        assert_eq!(interval("64000000000\n", "max\n", 0, 1), REST);
+    fn the_less_room_a_writer_has_the_sooner_it_is_read_at() {
+        assert_eq!(interval("max\n", "max\n", 0, 1), LONGEST_INTERVAL);
+        assert_eq!(interval("64000000000\n", "max\n", 0, 1), LONGEST_INTERVAL);
         assert_eq!(interval("max\n", "4000000000\n", 1_500_000_000, 500_000_000), Duration::from_millis(500));
-        assert_eq!(interval("64000000000\n", "24000000\n", 0, 1), HASTE);
-        assert_eq!(interval("24000000\n", "max\n", 0, 0), HASTE);
+        assert_eq!(interval("64000000000\n", "24000000\n", 0, 1), SHORTEST_INTERVAL);
+        assert_eq!(interval("24000000\n", "max\n", 0, 0), SHORTEST_INTERVAL);
     }
 }

@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
-use super::TenantId;
 use super::grid::Grid;
 use super::ledger::Ledger;
-use super::peers::{Peers, Survey, Tally};
-use crate::gossip::{Account, Frame, Gossip, Report};
-use crate::outlet::{CLASSES, Outlet, Usage};
-use crate::policy::{LANES, Rates};
+use super::peers::{PeerSummary, Peers, Totals};
+use crate::flow::Flow;
+use crate::gossip::{Frame, Gossip};
+use crate::ids::TenantId;
+use crate::keyed::{PerClass, PerDimension};
+use crate::policy::Rates;
+use crate::report::{Account, Report};
+use crate::usage::Usage;
 
-/// Reports that may be sent between quanta in quick succession.
+/// Reports that may be sent between intervals in quick succession.
 const EXTRA_BURST: f64 = 4.0;
 /// Such reports a second in the long run: to one row, and to a grid of rows.
 const EXTRA_RATE: [f64; 2] = [2.5, 0.75];
@@ -19,9 +22,9 @@ const EXTRA_RATE: [f64; 2] = [2.5, 0.75];
 pub(super) struct Own<'a, 'b> {
     pub used: Usage,
     pub busy: bool,
-    pub hungry: [bool; 2],
-    pub outlets: &'a [&'b mut Outlet],
-    pub ledgers: &'a [Ledger; 2],
+    pub throttled: PerClass<bool>,
+    pub flows: &'a [&'b mut Flow],
+    pub ledgers: &'a PerDimension<Ledger>,
     pub limits: Rates,
 }
 
@@ -33,7 +36,7 @@ pub(super) struct Reporter {
     /// In this epoch: here, and by the rest of this row.
     used: Rates,
     row_used: Rates,
-    /// Something has changed that the peers should not wait a quantum for.
+    /// Something has changed that the peers should not wait an interval for.
     urgent: bool,
     extras: f64,
     counted_at: Duration,
@@ -57,16 +60,16 @@ impl Reporter {
         *self = Self { began_at: now, urgent: true, ..Self::new(self.tenant, self.epoch.wrapping_add(1)) };
     }
 
-    pub fn owe_answer(&mut self) {
+    pub fn report_soon(&mut self) {
         self.urgent = true;
     }
 
-    pub fn record(&mut self, own: &Own<'_, '_>, survey: &Survey) {
-        self.used = Rates::from_fn(|lane| self.used.get(lane) + own.used.get(lane));
-        self.row_used = Rates::from_fn(|lane| self.row_used.get(lane) + survey.row.used.get(lane));
+    pub fn record(&mut self, own: &Own<'_, '_>, summary: &PeerSummary) {
+        self.used = Rates::from_fn(|dimension| self.used.get(dimension) + own.used.get(dimension));
+        self.row_used = Rates::from_fn(|dimension| self.row_used.get(dimension) + summary.row.used.get(dimension));
     }
 
-    /// Whether to report now: each quantum, and between them as often as the budget for extra reports allows.
+    /// Whether to report now: each interval, and between them as often as the budget for extra reports allows.
     pub fn may_send(&mut self, now: Duration, regular: bool, grid: &Grid) -> bool {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.counted_at, now)).as_secs_f64();
         self.extras = (self.extras + elapsed * EXTRA_RATE[usize::from(grid.row_count() > 1)]).min(EXTRA_BURST);
@@ -81,21 +84,21 @@ impl Reporter {
         now: Duration,
         young: bool,
         own: &Own<'_, '_>,
-        survey: &Survey,
+        summary: &PeerSummary,
         peers: &Peers,
         gossip: &mut Gossip,
     ) {
         let alone = Report {
-            unheard: narrow(survey.row_unheard),
-            ..self.report(young, own, &Tally::default(), Rates::default())
+            unheard: narrow(summary.row_unheard),
+            ..self.report(young, own, &Totals::default(), Rates::default())
         };
         let frame = Frame::Report(alone).encode();
         for host in peers.grid.neighbours().chain(peers.newcomers()) {
             gossip.send(now, host, &frame);
         }
         if peers.grid.row_count() > 1 {
-            let sum = self.report(young, own, &survey.row, self.row_used);
-            let sum = Report { rows: narrow(peers.grid.row_count()), gone: narrow(survey.row_gone), ..sum };
+            let sum = self.report(young, own, &summary.row, self.row_used);
+            let sum = Report { rows: narrow(peers.grid.row_count()), gone: narrow(summary.row_gone), ..sum };
             let frame = Frame::Report(sum).encode();
             for host in peers.grid.column(|host| peers.is_heard(now, host)) {
                 gossip.send(now, host, &frame);
@@ -105,17 +108,19 @@ impl Reporter {
 
     /// This host's load, added to that of `others`.
     #[expect(clippy::cast_possible_truncation, reason = "seven digits are enough for a rate")]
-    fn report(&self, young: bool, own: &Own<'_, '_>, others: &Tally, others_used: Rates) -> Report {
-        let pace: Usage = own.outlets.iter().map(|outlet| outlet.pace()).sum();
-        let content = CLASSES.map(|class| {
-            let members = own.outlets.iter().filter(|outlet| outlet.class == class && !own.hungry[class as usize]);
-            members.map(|outlet| outlet.pace()).sum::<Usage>()
+    fn report(&self, young: bool, own: &Own<'_, '_>, others: &Totals, others_used: Rates) -> Report {
+        let expected: Usage = own.flows.iter().map(|flow| flow.expected()).sum();
+        let unthrottled = PerClass::from_fn(|class| {
+            let members = own.flows.iter().filter(|flow| flow.class == class && !own.throttled[class]);
+            members.map(|flow| flow.expected()).sum::<Usage>()
         });
-        let accounts = LANES.map(|lane| {
-            own.limits.get(lane).is_finite().then(|| Account {
-                used: self.used.get(lane) + others_used.get(lane),
-                content: [0, 1].map(|class| (content[class].get(lane) + others.content[class].get(lane)) as f32),
-                credit: own.ledgers[lane as usize].shared_credit().map(|credit| credit as f32),
+        let accounts = PerDimension::from_fn(|dimension| {
+            own.limits.get(dimension).is_finite().then(|| Account {
+                used: self.used.get(dimension) + others_used.get(dimension),
+                unthrottled: PerClass::from_fn(|class| {
+                    (unthrottled[class].get(dimension) + others.unthrottled[class].get(dimension)) as f32
+                }),
+                credit: own.ledgers[dimension].shared_credit().map(|credit| credit as f32),
             })
         });
         Report {
@@ -127,9 +132,11 @@ impl Reporter {
             hosts: narrow(others.hosts + 1),
             gone: 0,
             unheard: 0,
-            loaded: narrow(others.loaded + u32::from(!pace.is_zero())),
-            hungry: [0, 1].map(|class| narrow(others.hungry[class] + u32::from(own.hungry[class]))),
-            pace: LANES.map(|lane| (pace.get(lane) + others.pace.get(lane)) as f32),
+            loaded: narrow(others.loaded + u32::from(!expected.is_zero())),
+            throttled: PerClass::from_fn(|class| narrow(others.throttled[class] + u32::from(own.throttled[class]))),
+            expected: PerDimension::from_fn(|dimension| {
+                (expected.get(dimension) + others.expected.get(dimension)) as f32
+            }),
             accounts,
         }
     }

@@ -1,0 +1,131 @@
+//! Each cap's way from its present value to its target, and how much of that way is open now.
+
+use super::caps::CapRates;
+use super::queue::{Context, Queue};
+use super::quirks::unsigned_carryover;
+use super::target::{Role, Target};
+use crate::cost::Direction;
+use crate::keyed::{PerDirection, PerUnit, Unit};
+
+/// A step that leaves more than this part of a cap is not worth a write, unless it is the last one. A cut to less than
+/// this part is a deep one.
+const LEAST_STEP: f64 = 0.7;
+/// The least step of a small cut under pacing, whose writes are made anyway.
+const LEAST_PACED_STEP: f64 = 0.99;
+/// The least step of a deep cut under pacing. Each lets a request through, so they must be few.
+const LEAST_DEEP_STEP: f64 = 0.55;
+/// A cap that rises by this factor does so at once.
+const LEAP: f64 = 1.5;
+/// Otherwise a paced cap rises by this factor at each write, since the kernel releases a slice of any rise at once.
+const GENTLE_RISE: f64 = 1.04;
+
+pub(super) type Targets = PerDirection<PerUnit<Target>>;
+
+/// One cap.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Move {
+    present: f64,
+    target: Target,
+    /// As near to the target as it can get now.
+    next: f64,
+    pub off_target: bool,
+    /// It has to rise, because it does not cover its debt.
+    pub must_rise: bool,
+    pub busy: bool,
+    waiting: bool,
+    /// Its direction is throttled, and has passed a request since the last write.
+    flowing: bool,
+}
+
+impl Move {
+    fn new(queue: &Queue, unit: Unit, target: Target, forced: bool, context: Context<'_>) -> Self {
+        let present = queue.caps[unit];
+        let lowest = if target.rate < present || context.config.quirks.carryover.may_wrap() {
+            queue.lowest(unit, context)
+        } else {
+            0.0
+        };
+        let small = (LEAST_STEP * present..LEAP * present).contains(&target.rate);
+        let next = if small && target.role == Role::Binding && queue.is_paced(context) {
+            target.rate.min((present * GENTLE_RISE).ceil()).max(queue.lowest_without_stall(unit, context))
+        } else {
+            target.rate
+        };
+        Self {
+            present,
+            target,
+            next: next.max(lowest),
+            off_target: if forced { present != target.rate } else { !target.accepts(present, context.since_write) },
+            must_rise: lowest > present,
+            busy: queue.is_busy(context),
+            waiting: queue.is_waiting(context),
+            flowing: queue.is_throttled() && queue.has_progressed(),
+        }
+    }
+
+    pub fn factor(&self) -> f64 {
+        self.next / self.present
+    }
+
+    /// Whether debt keeps it from falling as far as it should.
+    fn is_held_up(&self) -> bool {
+        self.off_target && self.next > self.target.rate
+    }
+
+    pub fn is_worthwhile(&self) -> bool {
+        self.off_target && (!self.is_held_up() || self.factor() <= LEAST_STEP)
+    }
+
+    pub fn is_leap(&self) -> bool {
+        self.off_target && self.busy && self.factor() >= LEAP
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.is_held_up() && self.flowing
+    }
+
+    /// Whether it paces a flow, and is being cut, and has not yet repaid enough of its debt for a step.
+    pub fn is_too_small_a_step(&self) -> bool {
+        let least = if self.target.rate < LEAST_STEP * self.present { LEAST_DEEP_STEP } else { LEAST_PACED_STEP };
+        self.is_held_up() && self.target.role == Role::Binding && self.waiting && self.factor() > least
+    }
+
+    /// Which cap goes first, where only one can change.
+    pub fn priority(&self) -> impl Ord + use<> {
+        (self.must_rise, self.is_leap(), self.off_target, self.busy, self.target.role == Role::Binding)
+    }
+}
+
+/// All four caps.
+pub(super) struct Moves(PerDirection<PerUnit<Move>>);
+
+impl Moves {
+    /// If they are `forced`, any difference from a target counts.
+    pub fn new(queues: &PerDirection<Queue>, targets: &Targets, forced: bool, context: Context<'_>) -> Self {
+        Self(PerDirection::from_fn(|direction| {
+            let queue = &queues[direction];
+            let mut moves = PerUnit::from_fn(|unit| Move::new(queue, unit, targets[direction][unit], forced, context));
+            if context.config.quirks.carryover.may_wrap() {
+                moves.requests.next =
+                    unsigned_carryover::one_fall_at_a_time(queue.caps, moves.map(|cap| cap.next)).requests;
+            }
+            moves
+        }))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Move> {
+        self.0.iter().flat_map(PerUnit::iter)
+    }
+
+    pub fn of(&self, direction: Direction, unit: Unit) -> &Move {
+        &self.0[direction][unit]
+    }
+
+    pub fn next(&self) -> PerDirection<CapRates> {
+        self.0.map(|pair| pair.map(|cap| cap.next))
+    }
+
+    pub fn targets(&self) -> PerDirection<CapRates> {
+        self.0.map(|pair| pair.map(|cap| cap.target.rate))
+    }
+}

@@ -1,0 +1,262 @@
+//! One direction of a throttle: what it does, whether it waits, and how far its caps can move now.
+
+use std::time::Duration;
+
+use super::billing::{self, Bill, Billing, SLOW_REQUEST};
+use super::caps::{CapRates, NO_CAPS};
+use super::config::Config;
+use super::debt::{Debt, Window};
+use super::mix::{Load, Mix};
+use super::pacing::{FAST_SAMPLE, Silence};
+use super::quirks::credit_overflow::Credit;
+use super::quirks::unsigned_carryover;
+use super::target::{State, Target, targets};
+use crate::cost::{Direction, Traffic};
+use crate::divide::{Part, ROOM};
+use crate::keyed::{Dimension, PerUnit, UNITS, Unit};
+use crate::policy::Rates;
+use crate::usage::Gauge;
+
+/// Smoothing of a direction's own rate, which only steers the split between the two.
+const ALPHA: f64 = 0.5;
+/// A deep cut may leave a flow with this many slices of debt, for which it stalls.
+const LONGEST_STALL: f64 = 4.0;
+/// A free direction surges when it uses this part of a slice beyond what was expected of it.
+const SURGE: f64 = 0.33;
+/// A slice must have room for this many of the largest requests, for pacing to spread them or to lower their cap.
+const LEAST_PACED_REQUESTS: f64 = 2.5;
+
+/// What both directions of a throttle have in common at one moment.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Context<'a> {
+    pub config: &'a Config,
+    pub slice: Duration,
+    pub since_write: Duration,
+    pub may_pace: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Queue {
+    direction: Direction,
+    pub caps: CapRates,
+    mix: Mix,
+    billing: Billing,
+    gauge: Gauge,
+    silence: Silence,
+    debts: PerUnit<Debt>,
+    surging_for: Duration,
+    credit: Credit,
+    /// The caps that the last write left with more debt than they may cover, and those that then wrapped.
+    at_risk: PerUnit<bool>,
+    wrapped: PerUnit<bool>,
+}
+
+impl Queue {
+    pub fn new(direction: Direction, config: &Config) -> Self {
+        Self {
+            direction,
+            caps: NO_CAPS,
+            mix: Mix::new(direction, config),
+            billing: Billing::default(),
+            gauge: Gauge::default(),
+            silence: Silence::default(),
+            debts: PerUnit::default(),
+            surging_for: Duration::ZERO,
+            credit: Credit::default(),
+            at_risk: PerUnit::default(),
+            wrapped: PerUnit::default(),
+        }
+    }
+
+    /// Takes a sample. If it is `sudden`, what is unexpected in it has come just now.
+    pub fn observe(&mut self, elapsed: Duration, traffic: Traffic, sudden: bool, context: Context<'_>) -> Bill {
+        let (load, seconds) = (Load::of(traffic, context.config), elapsed.as_secs_f64());
+        let slice = context.slice.as_secs_f64();
+        self.mix.observe(elapsed, load);
+        self.silence.observe(elapsed, traffic.requests, context.since_write, context.slice);
+        for unit in UNITS {
+            let (used, window) = (load.amounts()[unit], self.window(unit, context));
+            self.wrapped[unit] |= self.at_risk[unit]
+                && unsigned_carryover::has_wrapped(&self.debts[unit], used, window, self.mix.largest()[unit]);
+            self.debts[unit].observe(seconds, used, window, !self.wrapped[unit]);
+        }
+        let later_slice = traffic.requests > 0 && context.since_write >= context.slice + context.config.quirks.jiffy;
+        self.credit.observe(elapsed, self.caps.requests, later_slice);
+
+        let expected_time = self.expected_time(seconds);
+        let surges = !self.is_throttled() && load.seconds_under(self.caps) > expected_time + SURGE * slice;
+        self.surging_for = if surges { context.config.interval } else { self.surging_for.saturating_sub(elapsed) };
+        let bill = self.billing.observe(billing::Sample {
+            load,
+            elapsed: seconds,
+            payable: if sudden && surges { expected_time.max(FAST_SAMPLE.as_secs_f64()).min(seconds) } else { seconds },
+            caps: self.caps,
+            slice,
+            request_time: self.mix.mean.seconds_under(self.caps),
+            counts_queued: context.config.quirks.counts_queued,
+            waiting: self.has_progressed() && context.since_write < context.slice / 2 && self.is_out_of_room(context),
+        });
+        self.gauge.record(seconds, bill.usage, self.is_throttled());
+        self.gauge.fold(ALPHA, context.config.interval.as_secs_f64());
+        bill
+    }
+
+    /// The seconds of its caps that it takes in `seconds`, if it grows no more than a free load may.
+    fn expected_time(&self, seconds: f64) -> f64 {
+        let requests = self.gauge.rate.charge / self.mix.mean.usage.charge.max(f64::MIN_POSITIVE);
+        ROOM * seconds * requests * self.mix.mean.seconds_under(self.caps)
+    }
+
+    /// The quanta since the last sample that would be a surge, at whatever time in the next interval.
+    pub fn surge_quanta(&self, context: Context<'_>) -> Option<f64> {
+        let seconds = self.expected_time(context.config.interval.as_secs_f64()) + SURGE * context.slice.as_secs_f64();
+        let quanta = self.caps.requests.min(self.caps.bytes / context.config.model.baseline_block.get() as f64);
+        (!self.is_throttled() && quanta.is_finite()).then_some(seconds * quanta)
+    }
+
+    fn window(&self, unit: Unit, context: Context<'_>) -> Window {
+        Window {
+            rate: self.caps[unit],
+            slice: context.slice.as_secs_f64(),
+            jiffy: context.config.quirks.jiffy.as_secs_f64(),
+            since_write: context.since_write.as_secs_f64(),
+        }
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        self.billing.throttled
+    }
+
+    pub fn is_surging(&self) -> bool {
+        !self.surging_for.is_zero() && !self.is_throttled()
+    }
+
+    /// Whether a request has passed since the last write.
+    pub fn has_progressed(&self) -> bool {
+        self.debts.iter().any(|debt| debt.used > 0.0)
+    }
+
+    /// Whether it waits, or has done I/O in the last two slices.
+    pub fn is_busy(&self, context: Context<'_>) -> bool {
+        self.is_throttled() || self.silence.length < 2 * context.slice
+    }
+
+    /// Whether it is throttled, and one request takes about an interval or more under `rates`.
+    pub fn has_slow_requests(&self, rates: Rates) -> bool {
+        self.is_throttled() && self.mix.mean.usage.fit(rates).is_some_and(|(_, requests)| requests * SLOW_REQUEST < 1.0)
+    }
+
+    /// Whether a slice has room for several requests. If not, they are as evenly spread as they can be.
+    fn is_divisible(&self, context: Context<'_>) -> bool {
+        UNITS
+            .into_iter()
+            .all(|unit| LEAST_PACED_REQUESTS * self.mix.largest()[unit] <= self.window(unit, context).advance())
+    }
+
+    pub fn is_paced(&self, context: Context<'_>) -> bool {
+        context.may_pace && self.is_throttled() && self.is_divisible(context) && !self.credit.needs_rest()
+    }
+
+    pub fn needs_rest(&self) -> bool {
+        self.credit.needs_rest()
+    }
+
+    /// Whether its next request may find no room in the slice.
+    pub fn is_out_of_room(&self, context: Context<'_>) -> bool {
+        if context.since_write >= context.slice {
+            return self.is_throttled() && self.silence.length < context.slice;
+        }
+        let lacks = |unit: Unit| self.debts[unit].room(self.window(unit, context)) < self.mix.largest()[unit];
+        (self.is_throttled() || self.has_progressed()) && UNITS.into_iter().any(lacks)
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.silence.is_unusual()
+    }
+
+    /// Whether requests are thought to wait: it has no room, and is silent for longer than it pauses by itself.
+    pub fn is_waiting(&self, context: Context<'_>) -> bool {
+        self.is_out_of_room(context) && self.silence.is_unusual()
+    }
+
+    /// Whether a write of `caps` may release a request.
+    pub fn would_release(&self, caps: CapRates, context: Context<'_>) -> bool {
+        let ahead = (context.slice + context.config.quirks.jiffy / 2).as_secs_f64();
+        caps.bytes * ahead - self.debts.bytes.most >= self.mix.mean.usage.bytes
+    }
+
+    /// What it has done of late, in no particular unit of time.
+    pub fn recent(&self, dimension: Dimension) -> f64 {
+        self.mix.recent.usage.get(dimension)
+    }
+
+    /// The lowest value of a cap under which a write still releases a request.
+    pub fn lowest_without_stall(&self, unit: Unit, context: Context<'_>) -> f64 {
+        let window = self.window(unit, context);
+        ((self.debts[unit].most + self.mix.largest()[unit]) / window.slice).ceil().min(window.rate)
+    }
+
+    pub fn part(&self, dimension: Dimension) -> Part {
+        let (usage, peak) = (self.gauge.rate.get(dimension), self.gauge.peak.get(dimension));
+        Part { throttled: self.is_throttled(), surging: self.is_surging(), usage, peak, ceiling: f64::INFINITY }
+    }
+
+    /// The caps to aim for. Where retained debt keeps the byte cap up, the IOPS cap does its work.
+    pub fn targets(&self, rates: Rates, context: Context<'_>) -> PerUnit<Target> {
+        let state = match (self.is_throttled(), context.may_pace && self.is_divisible(context)) {
+            (false, _) => State::Free,
+            (true, false) => State::Throttled,
+            (true, true) => State::Paced,
+        };
+        let mut targets = targets(self.direction, self.mix.mean, rates, state, context.config);
+        if state == State::Free
+            && !targets.bytes.accepts(self.lowest(Unit::Bytes, context).max(targets.bytes.rate), Duration::ZERO)
+        {
+            let by_bytes = (targets.bytes.rate * self.mix.mean.pieces / self.mix.mean.usage.bytes).ceil();
+            targets.requests.rate = targets.requests.rate.min(by_bytes.max(crate::policy::FLOOR_IOPS));
+        }
+        targets
+    }
+
+    /// The lowest value that a cap can take now. It is higher than the present one only if that would wrap.
+    pub fn lowest(&self, unit: Unit, context: Context<'_>) -> f64 {
+        let (debt, window) = (&self.debts[unit], self.window(unit, context));
+        let may_wrap = context.config.quirks.carryover.may_wrap();
+        let stall = |tolerated: bool| if tolerated { LONGEST_STALL } else { 1.0 };
+        let divisible = self.is_divisible(context);
+        // Each step of a cut leaves room for one request. When that passes, the write is known to have found it waiting.
+        let (owed, retained) = if divisible && self.has_progressed() && self.is_waiting(context) {
+            (debt.at_stake(window) + self.mix.largest()[unit], 0.0)
+        } else {
+            (debt.at_stake(window), debt.retained)
+        };
+        // The byte cap covers retained debt, so the IOPS cap need not.
+        let retained = retained / stall(!may_wrap || unit == Unit::Requests);
+        let lowest = ((owed / stall(!may_wrap)).max(retained) / window.slice).ceil();
+        if !may_wrap {
+            return lowest.min(window.rate);
+        }
+        let must_cover = if self.wrapped[unit] {
+            debt.most + window.error()
+        } else if unit == Unit::Bytes {
+            retained
+        } else {
+            0.0
+        };
+        let frozen =
+            self.is_throttled() && divisible && unsigned_carryover::slice_may_end(window) && window.rate.is_finite();
+        (if frozen { window.rate } else { lowest.min(window.rate) }).max(unsigned_carryover::cover(must_cover, window))
+    }
+
+    pub fn written(&mut self, caps: CapRates, context: Context<'_>) {
+        let waiting = self.is_waiting(context);
+        for unit in UNITS {
+            let window = self.window(unit, context);
+            self.debts[unit].written(waiting, window);
+            let uncovered = self.debts[unit].retained > caps[unit] * context.slice.as_secs_f64();
+            self.at_risk[unit] =
+                context.config.quirks.carryover.may_wrap() && (uncovered || caps[unit] < self.caps[unit]);
+        }
+        (self.caps, self.wrapped) = (caps, PerUnit::default());
+    }
+}

@@ -1,0 +1,81 @@
+//! What one tenant asks of one resource. Amounts are in the resource's own unit.
+
+use std::time::Duration;
+
+/// A tenant that was held back keeps its demand for this many intervals.
+const HELD_INTERVALS: f64 = 3.5;
+/// A tenant counts as quiet for this long after its last request.
+const QUIET_FOR: Duration = Duration::from_secs(1);
+
+/// What a tenant's policy entitles it to.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Terms {
+    pub reservation: f64,
+    pub weight: f64,
+}
+
+/// One tenant's state at one step.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Claim {
+    pub terms: Terms,
+    /// What it would use if this resource did not hold it back.
+    pub demand: f64,
+    /// What it uses and cannot be made to give up.
+    pub fixed: f64,
+    /// It does I/O, and none of it is throttled.
+    pub quiet: bool,
+    /// This resource holds it back.
+    pub held: bool,
+}
+
+/// A claim with a short memory.
+///
+/// A cap that falls stalls its flow while the kernel takes back what it granted in advance. If that passed for
+/// idleness, the resource would seem free, every cap would rise, and the next interval would cut them all again.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Claimant {
+    pub claim: Claim,
+    held_demand: f64,
+    held_until: Duration,
+    quiet_until: Duration,
+}
+
+impl Claimant {
+    pub fn update(&mut self, now: Duration, claim: Claim, interval: Duration) {
+        if claim.held && claim.demand > 0.0 {
+            (self.held_demand, self.held_until) = (claim.demand, now + interval.mul_f64(HELD_INTERVALS));
+        }
+        if claim.quiet {
+            self.quiet_until = now + QUIET_FOR;
+        }
+        let held = now < self.held_until;
+        let demand = if held { claim.demand.max(self.held_demand) } else { claim.demand };
+        self.claim = Claim { demand, held, quiet: now < self.quiet_until, ..claim };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const INTERVAL: Duration = Duration::from_millis(200);
+
+    fn after(first: Claim, intervals: u32) -> Claim {
+        let mut claimant = Claimant::default();
+        claimant.update(INTERVAL, first, INTERVAL);
+        claimant.update(INTERVAL * (1 + intervals), Claim::default(), INTERVAL);
+        claimant.claim
+    }
+
+    #[test]
+    fn a_stall_after_a_cut_does_not_free_the_resource() {
+        let held = Claim { demand: 2.0, held: true, ..Claim::default() };
+        assert_eq!([1, 3, 4].map(|intervals| after(held, intervals).demand), [2.0, 2.0, 0.0]);
+    }
+
+    #[test]
+    fn a_tenant_stays_quiet_between_its_requests() {
+        let quiet = Claim { demand: 0.1, quiet: true, ..Claim::default() };
+        assert_eq!([4, 5].map(|intervals| after(quiet, intervals).quiet), [true, false]);
+    }
+}

@@ -1,0 +1,209 @@
+//! Holds one tenant's latency target on one disk, by learning how much the disk can give to the other tenants.
+//!
+//! As in PARDA (Gulati, Ahmad and Waldspurger, FAST 2009), an allowance is scaled by the target over the measured
+//! latency. Far over the target, it is cut to a part of what the others really get, which ends the queue at once. Near
+//! the target it moves by a few percent an interval, so that the delay of the measurement cannot make it oscillate.
+
+use std::time::Duration;
+
+use super::histogram::{Histogram, Sample};
+
+/// The others are let go when the tenant has made no request for this long.
+const IDLE_AFTER: Duration = Duration::from_millis(1200);
+/// A latency of more than this many times the goal calls for a cut.
+const FAR_OVER: f64 = 2.0;
+/// The part of their throughput that a cut leaves the others.
+const CUT: f64 = 0.7;
+/// After a cut, latencies are passed over for this long, while the disk's queue drains.
+const DRAIN: Duration = Duration::from_millis(700);
+/// Latencies within these parts of the goal change nothing.
+const DEADBAND: (f64, f64) = (0.8, 1.15);
+/// The relative change a second for each factor of e by which the latency is outside the deadband.
+const GAIN: f64 = 0.3;
+/// Halving the others' throughput must bring the latency down to this part, or they are not its cause.
+const HELPED: f64 = 0.8;
+/// Where the target cannot be met, the goal is this many times the lowest latency that was reached.
+const RELAXED: f64 = 1.5;
+
+/// How a latency target fares.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LatencyState {
+    /// The tenant makes too few requests on this disk to tell.
+    #[default]
+    Idle,
+    /// Nobody is slowed for it.
+    Met,
+    /// Other tenants are slowed for it.
+    Protecting,
+    /// The disk, or load that cannot be slowed, breaks it.
+    Unreachable,
+    /// The tenant's own load breaks it.
+    OwnLoad,
+}
+
+/// One tenant's latency target on one disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct LatencyView {
+    /// The 99th percentile of its recent requests.
+    pub p99: Option<Duration>,
+    /// How the target fares.
+    pub state: LatencyState,
+}
+
+/// The disk's load in one interval, in its own unit.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Load {
+    /// The protected tenant's.
+    pub own: f64,
+    /// That of the tenants that can be slowed for it.
+    pub others: f64,
+    /// What of that lies beyond their reservations and floors.
+    pub reducible: f64,
+    /// Whether the allowance holds any of them back.
+    pub binding: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct LatencyController {
+    histogram: Histogram,
+    active_at: Option<Duration>,
+    deaf_until: Duration,
+    stepped_at: Duration,
+    /// What the others may have together; `None` while they are not slowed.
+    allowance: Option<f64>,
+    /// The others' throughput and the latency, against which the effect of slowing them is judged.
+    reference: Option<(f64, Duration)>,
+    /// The lowest latency that slowing the others has reached, while that is over the target.
+    best: Option<Duration>,
+    p99: Option<Duration>,
+    state: LatencyState,
+}
+
+impl LatencyController {
+    pub fn record(&mut self, now: Duration, sample: Sample) {
+        if sample.iter().any(|(_, count)| *count > 0) {
+            self.active_at = Some(now);
+        }
+        if now >= self.deaf_until {
+            self.histogram.push(sample);
+        }
+    }
+
+    pub fn view(&self) -> LatencyView {
+        LatencyView { p99: self.p99, state: self.state }
+    }
+
+    /// What the other tenants may have together in the next interval.
+    pub fn step(&mut self, now: Duration, target: Duration, load: Load) -> Option<f64> {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.stepped_at, now)).min(IDLE_AFTER);
+        if self.active_at.is_none_or(|at| now > at + IDLE_AFTER) {
+            *self = Self { stepped_at: now, ..Self::default() };
+        }
+        let Some(p99) = self.histogram.p99() else { return self.allowance };
+        self.p99 = Some(p99);
+        let goal = self.goal(target, p99, load);
+        let ratio = p99.div_duration_f64(goal);
+        if ratio > FAR_OVER || (ratio > DEADBAND.1 && !load.binding) {
+            self.cut(now, load);
+        } else if load.binding {
+            let error = (ratio.clamp(DEADBAND.0, DEADBAND.1) / ratio).ln().min(1.0);
+            self.allowance = self.allowance.map(|allowance| allowance * (GAIN * error * elapsed.as_secs_f64()).exp());
+        }
+        self.state = match self.best {
+            Some(_) if load.own > load.others => LatencyState::OwnLoad,
+            Some(_) => LatencyState::Unreachable,
+            None if load.binding => LatencyState::Protecting,
+            None => LatencyState::Met,
+        };
+        self.allowance
+    }
+
+    fn cut(&mut self, now: Duration, load: Load) {
+        self.allowance = Some(CUT * load.others.min(self.allowance.unwrap_or(f64::INFINITY)));
+        self.deaf_until = now + DRAIN;
+        self.histogram.clear();
+    }
+
+    /// The latency to aim for: the target, unless slowing the others has been seen not to reach it.
+    fn goal(&mut self, target: Duration, p99: Duration, load: Load) -> Duration {
+        self.best = self.best.map(|best| best.min(p99)).filter(|best| *best > target);
+        let goal = |best: Option<Duration>| best.map_or(target, |best| best.mul_f64(RELAXED));
+        if p99 <= goal(self.best).mul_f64(DEADBAND.1) {
+            self.reference = None;
+            return goal(self.best);
+        }
+        let (others, latency) = *self.reference.get_or_insert((load.others, p99));
+        let halved = load.binding && load.others <= others / 2.0;
+        if load.reducible <= 0.0 || (halved && p99 > latency.mul_f64(HELPED)) {
+            (self.best, self.reference) = (Some(p99), None);
+        } else if halved {
+            self.reference = Some((load.others, p99));
+        }
+        goal(self.best)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const INTERVAL: Duration = Duration::from_millis(200);
+
+    /// A disk that does 400 requests a second, with a tenant that makes 30 and a neighbour that wants all.
+    #[derive(Default)]
+    struct Bench {
+        controller: LatencyController,
+        now: Duration,
+        allowance: Option<f64>,
+    }
+
+    impl Bench {
+        /// Runs for `seconds`, and returns the neighbour's part of the disk in each interval.
+        fn run(&mut self, seconds: u32, target_millis: u64, requests: u64) -> Vec<f64> {
+            let step = |_| {
+                self.now += INTERVAL;
+                let others = self.allowance.unwrap_or(f64::INFINITY).min(365.0);
+                let latency = Duration::from_secs_f64(0.003 / (1.0 - (others + 30.0) / 400.0));
+                self.controller.record(self.now, vec![(latency, requests)]);
+                let load = Load { own: 30.0, others, reducible: others - 10.0, binding: others < 365.0 };
+                self.allowance = self.controller.step(self.now, Duration::from_millis(target_millis), load);
+                others / 400.0
+            };
+            (0..seconds * 5).map(step).collect()
+        }
+    }
+
+    #[test]
+    fn it_settles_within_five_seconds_and_stays() {
+        let mut bench = Bench::default();
+        let parts = bench.run(30, 10, 6);
+        assert!(parts[25..].iter().all(|part| (0.55..0.68).contains(part)), "{parts:?}");
+        assert_eq!(bench.controller.view().state, LatencyState::Protecting);
+    }
+
+    #[test]
+    fn it_lets_go_within_two_seconds_of_the_last_request() {
+        let mut bench = Bench::default();
+        bench.run(10, 10, 6);
+        bench.run(2, 10, 0);
+        assert_eq!((bench.allowance, bench.controller.view().state), (None, LatencyState::Idle));
+    }
+
+    #[test]
+    fn a_target_that_the_disk_cannot_meet_is_reported_and_starves_nobody() {
+        let mut bench = Bench::default();
+        let parts = bench.run(40, 1, 6);
+        assert!(parts.iter().all(|part| *part > 0.05), "{parts:?}");
+        assert!(parts[150..].iter().all(|part| *part > 0.15), "{parts:?}");
+        assert_eq!(bench.controller.view().state, LatencyState::Unreachable);
+    }
+
+    #[test]
+    fn a_target_that_is_met_slows_nobody() {
+        let mut bench = Bench::default();
+        bench.run(5, 500, 6);
+        assert_eq!((bench.allowance, bench.controller.view().state), (None, LatencyState::Met));
+    }
+}

@@ -1,0 +1,158 @@
+//! One place where a tenant's I/O can be counted and held back: a cgroup on a disk, or a gate.
+
+use crate::capacity::{Cause, DiskLoad};
+use crate::ids::DiskId;
+use crate::keyed::Class;
+use crate::policy::Rates;
+use crate::usage::{Gauge, Usage};
+
+/// What sets a flow's allowance.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Bottleneck {
+    /// The tenant's limit.
+    #[default]
+    TenantLimit,
+    /// The tenant's ceiling for each volume.
+    PerVolume,
+    /// The capacity of the node or of a disk. [`Flow::contended_disk`] tells which.
+    NodeCapacity,
+}
+
+/// What a flow may use.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Allowance {
+    /// Until the next step, with any burst or repayment.
+    pub rates: Rates,
+    /// Without them: what to leave in place when nobody will revise it.
+    pub steady: Rates,
+    /// What sets it.
+    pub bottleneck: Bottleneck,
+}
+
+impl Allowance {
+    /// Nothing binds.
+    pub const UNLIMITED: Self =
+        Self { rates: Rates::UNLIMITED, steady: Rates::UNLIMITED, bottleneck: Bottleneck::TenantLimit };
+}
+
+/// The controller's view of one flow. The driver records usage, and reads the allowance after each step.
+#[derive(Clone, Debug)]
+pub struct Flow {
+    pub(crate) class: Class,
+    pub(crate) volume: u64,
+    pub(crate) gauge: Gauge,
+    pub(crate) mirror: Gauge,
+    pub(crate) unbilled: Usage,
+    pub(crate) arrears: Usage,
+    pub(crate) allowance: Allowance,
+    /// Whether the last step saw it throttled; `None` before its first step.
+    pub(crate) seen_throttled: Option<bool>,
+    /// It has just started on a burst, so it should have what the tenant's idle flows leave.
+    pub(crate) surging: bool,
+    pub(crate) seen_surging: bool,
+    /// Takes the place of the tenant's ceiling for each volume.
+    pub(crate) ceiling: Option<Rates>,
+    pub(crate) disks: Vec<(DiskId, DiskLoad)>,
+    pub(crate) contended_disk: Option<(DiskId, Cause)>,
+}
+
+impl Flow {
+    /// Flows with the same `volume` share the tenant's ceiling for one volume. Gates have none.
+    pub fn new(class: Class, volume: Option<u64>) -> Self {
+        Self {
+            class,
+            volume: volume.map_or(0, |volume| volume.max(1)),
+            gauge: Gauge::default(),
+            mirror: Gauge::default(),
+            unbilled: Usage::default(),
+            arrears: Usage::default(),
+            allowance: Allowance::UNLIMITED,
+            seen_throttled: None,
+            surging: false,
+            seen_surging: false,
+            ceiling: None,
+            disks: Vec::new(),
+            contended_disk: None,
+        }
+    }
+
+    /// Gives its volume a ceiling in place of the tenant's `per_volume`, or takes that away.
+    pub fn set_ceiling(&mut self, ceiling: Option<Rates>) {
+        self.ceiling = ceiling;
+    }
+
+    /// The physical disk that sets its allowance, and why.
+    pub fn contended_disk(&self) -> Option<(DiskId, Cause)> {
+        self.contended_disk
+    }
+
+    /// Its load on a physical disk, which it uses from now on.
+    pub(crate) fn load_on(&mut self, disk: DiskId) -> &mut DiskLoad {
+        let index = self.disks.iter().position(|(id, _)| *id == disk).unwrap_or_else(|| {
+            self.disks.push((disk, DiskLoad::default()));
+            self.disks.len() - 1
+        });
+        &mut self.disks[index].1
+    }
+
+    /// Whether it has started or stopped waiting, or has started on a burst, since the last step.
+    pub(crate) fn has_changed(&self) -> bool {
+        self.seen_throttled != Some(self.throttled()) || (self.surging && !self.seen_surging)
+    }
+
+    /// Records `elapsed` seconds: what is to be billed, the mirror copies, and whether I/O had to wait.
+    pub fn record(&mut self, elapsed: f64, used: Usage, mirrored: Usage, throttled: bool) {
+        self.unbilled += used;
+        self.gauge.record(elapsed, used, throttled);
+        self.mirror.record(elapsed, mirrored, false);
+    }
+
+    /// Bills I/O that says nothing about the load to come, such as the last flush of a pod. The tenant repays it
+    /// with up to half of its limit.
+    pub fn bill_once(&mut self, used: Usage) {
+        self.arrears += used;
+    }
+
+    /// Stands in for a sample that could not be read. The load is taken to go on, since zero would free its budget.
+    pub fn assume(&mut self, elapsed: f64) {
+        self.record(elapsed, self.expected() * elapsed, self.mirror.rate * elapsed, self.throttled());
+    }
+
+    /// What it may use.
+    pub fn allowance(&self) -> Allowance {
+        self.allowance
+    }
+
+    /// Its smoothed usage a second.
+    pub fn rate(&self) -> Usage {
+        self.gauge.rate
+    }
+
+    /// Its smoothed mirror copies a second.
+    pub fn mirror_rate(&self) -> Usage {
+        self.mirror.rate
+    }
+
+    /// Whether its I/O waits.
+    pub fn throttled(&self) -> bool {
+        self.gauge.throttled()
+    }
+
+    /// Whether more of the tenant's budget would let it do more.
+    pub(crate) fn wants_more(&self) -> bool {
+        self.throttled() && self.allowance.bottleneck == Bottleneck::TenantLimit
+    }
+
+    /// What it will use a second under `rates`.
+    pub(crate) fn expected_under(&self, rates: Rates) -> Usage {
+        match self.gauge.rate.fit(rates) {
+            Some((_, factor)) if self.throttled() || factor < 1.0 => self.gauge.rate * factor,
+            _ => self.gauge.rate,
+        }
+    }
+
+    /// What it will use a second until the next step.
+    pub(crate) fn expected(&self) -> Usage {
+        self.expected_under(self.allowance.rates)
+    }
+}

@@ -1,0 +1,307 @@
+//! The control loop: takes an assignment, and runs each tenant's steps when they are due.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use iorm_core::actuator::FAST_SAMPLE;
+use iorm_core::cost::CostModel;
+use iorm_core::{Hosts, Node, TenantId};
+use iorm_crds::Mode;
+use tracing::info;
+
+use super::dirty_stats::DirtyStatsPoller;
+use super::disks::{Disks, disk_id};
+use super::gate::Gate;
+use super::gate_link::GateEnd;
+use super::kernel::Kernel;
+use super::pacing::{self, Candidate};
+use super::plan::{Plan, plan};
+use super::subtree::Subtree;
+use super::tenant::Tenant;
+use crate::assignment::Assignment;
+use crate::cgroup_device::CgroupDevice;
+use crate::journal::Journal;
+
+/// Limits that are read back in one interval. It bounds what that costs on a full node.
+const AUDITS: usize = 10;
+/// How often a subtree that has a fault is tried again.
+const RETRY: Duration = Duration::from_secs(1);
+/// A disk has other users when load of no tenant makes this many quanta a second on it.
+const OTHER_USERS: f64 = 5.0;
+
+/// What does not change while the agent runs.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub node_name: String,
+    /// The baseline block and the large threshold; the hardware comes with each assignment.
+    pub model: CostModel,
+    pub interval: Duration,
+    /// No operator lists the nodes of a tenant's gates, so every agent counts as a host of such a tenant.
+    pub standalone: bool,
+    /// Whether metrics count each volume apart.
+    pub volume_metrics: bool,
+}
+
+pub struct Governor {
+    pub(super) settings: Settings,
+    pub(super) node: Node,
+    pub(super) kernel: Kernel,
+    pub(super) journal: Journal,
+    pub(super) disks: Disks,
+    /// `None` until a source has spoken. Until then, limits that an earlier agent left stay as they are.
+    pub(super) assignment: Option<Arc<Assignment>>,
+    pub(super) tenants: BTreeMap<TenantId, Tenant>,
+    /// Apart from the tenants, because a gate may connect before its tenant exists.
+    pub(super) gates: BTreeMap<TenantId, Vec<Gate>>,
+    dirty_stats: Option<DirtyStatsPoller>,
+    next_fast_sample: Option<Duration>,
+    audited: usize,
+    next_retry: Duration,
+}
+
+impl Governor {
+    pub fn new(settings: Settings, mut node: Node, kernel: Kernel, journal: Journal) -> Self {
+        node.compare_settings(&settings.model);
+        Self {
+            settings,
+            node,
+            dirty_stats: kernel.hierarchy.as_ref().ok().and_then(DirtyStatsPoller::start),
+            kernel,
+            journal,
+            disks: Disks::default(),
+            assignment: None,
+            tenants: BTreeMap::new(),
+            gates: BTreeMap::new(),
+            next_fast_sample: None,
+            audited: 0,
+            next_retry: Duration::ZERO,
+        }
+    }
+
+    /// When [`run_due`](Self::run_due) must next be called.
+    pub(super) fn deadline(&self) -> Duration {
+        self.node.deadline().min(self.next_fast_sample.unwrap_or(Duration::MAX))
+    }
+
+    /// Does whatever the time has come for. Returns whether any tenant had a step.
+    pub(super) fn run_due(&mut self, now: Duration) -> bool {
+        if let Some(at) = self.next_fast_sample.take_if(|at| now >= *at) {
+            for tenant in self.tenants.values_mut().filter(|tenant| tenant.needs_fast_samples) {
+                tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, _| {
+                    member.throttle.needs_fast_samples()
+                });
+            }
+            let wanted = self.tenants.values().any(|tenant| tenant.needs_fast_samples);
+            self.next_fast_sample = wanted.then(|| (at + FAST_SAMPLE).max(now + FAST_SAMPLE / 2));
+        }
+        let interval_is_over = now >= self.node.interval_end();
+        let due = self.node.due(now);
+        for id in &due {
+            self.step(now, *id);
+        }
+        if interval_is_over {
+            self.disks.sample(now, self.node.capacity_mut());
+            self.tenants.values_mut().for_each(|tenant| tenant.sample_latency(now, &mut self.node, &self.kernel));
+            self.kernel.leaks.update(now, self.kernel.probe.as_ref().ok());
+            self.choose_paced();
+            self.housekeeping(now);
+        }
+        !due.is_empty()
+    }
+
+    fn step(&mut self, now: Duration, id: TenantId) {
+        if let Some(tenant) = self.tenants.get_mut(&id) {
+            let gates = self.gates.get_mut(&id).filter(|_| tenant.admits_gates).map_or(&mut [][..], Vec::as_mut_slice);
+            tenant.step(now, gates, &mut self.node, &mut self.kernel);
+            if tenant.needs_fast_samples {
+                self.next_fast_sample.get_or_insert(now + FAST_SAMPLE);
+            }
+        }
+    }
+
+    /// Samples the cgroups that have started on a burst, so that they get higher caps before they meet the present ones.
+    pub(super) fn handle_alarms(&mut self, now: Duration) {
+        if let Ok(probe) = &mut self.kernel.probe {
+            probe.clear_alarms();
+        }
+        for tenant in self.tenants.values_mut() {
+            tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, kernel| {
+                member.check_alarms(kernel)
+            });
+            if tenant.needs_fast_samples {
+                self.next_fast_sample.get_or_insert(now + FAST_SAMPLE);
+            }
+        }
+    }
+
+    /// Takes note of cgroups that have appeared, gone, emptied or filled.
+    pub(super) fn handle_events(&mut self, now: Duration) {
+        let changed = self.kernel.events.take();
+        for subtree in subtrees(&mut self.tenants) {
+            subtree.stale |=
+                changed.as_ref().is_none_or(|cgroups| cgroups.iter().any(|cgroup| subtree.concerns(cgroup)));
+        }
+        self.refresh(now);
+    }
+
+    /// Replaces all that this node enforces.
+    pub(super) fn apply(&mut self, now: Duration, assignment: Arc<Assignment>) {
+        let model = iorm_policy::cost_model(self.settings.model, assignment.hardware.as_ref());
+        self.kernel.set_model(&model);
+        let owners =
+            self.tenants.iter().flat_map(|(id, tenant)| tenant.subtrees.keys().map(|key| (key, *id))).collect();
+        let plan = plan(&assignment, &owners, |device| self.disks.beneath(now, device));
+        let keys: BTreeSet<CgroupDevice> = plan.values().flat_map(BTreeMap::keys).cloned().collect();
+
+        // A limit is journalled before it is written and until it is removed, so that a crash leaves none unknown.
+        self.journal.save(self.journal.entries().union(&keys).cloned().collect());
+        self.kernel.bind(keys);
+        let cgroup_v1 = self.kernel.is_v1();
+        self.kernel.leaks.follow(now, &assignment, cgroup_v1, self.kernel.probe.as_mut().ok());
+        self.retain_tenants(&plan);
+        self.remove_obsolete_limits(true);
+        self.disks.follow(now, &plan, &assignment.disks, model, self.node.capacity_mut());
+        self.update_tenants(now, &assignment, plan, model);
+
+        for (id, gates) in &mut self.gates {
+            if !self.tenants.get(id).is_some_and(|tenant| tenant.admits_gates) {
+                gates.iter_mut().for_each(|gate| gate.dismiss(now));
+            }
+        }
+        if let Some(poller) = &self.dirty_stats {
+            let enforced = assignment.tenants.iter().filter(|(_, tenant)| tenant.policy.mode == Mode::Enforce);
+            let tenants = enforced.filter_map(|(name, _)| self.tenants.get(&TenantId::of(name)));
+            poller.follow(tenants.flat_map(|tenant| tenant.subtrees.keys()).map(|key| key.cgroup.clone()).collect());
+        }
+        self.assignment = Some(assignment);
+        self.refresh(now);
+        self.run_due(now);
+    }
+
+    fn retain_tenants(&mut self, plan: &Plan) {
+        self.tenants.retain(|id, tenant| {
+            tenant.retain_subtrees(plan.get(id), &mut self.kernel);
+            let stays = plan.contains_key(id);
+            if !stays {
+                info!(tenant = ?tenant.name, "the tenant has left this node");
+                self.node.remove_tenant(*id);
+            }
+            stays
+        });
+    }
+
+    fn update_tenants(&mut self, now: Duration, assignment: &Assignment, mut plan: Plan, model: CostModel) {
+        for (name, assigned) in &assignment.tenants {
+            let id = TenantId::of(name);
+            let config = iorm_policy::throttle_config(model, &assigned.policy, self.settings.interval);
+            let tenant = self.tenants.entry(id).or_insert_with(|| {
+                info!(tenant = ?name, "the tenant has arrived on this node");
+                Tenant::new(name, config)
+            });
+            let earlier = self.assignment.as_ref().and_then(|earlier| earlier.tenants.get(name));
+            let retuned = earlier.is_none_or(|earlier| earlier.policy != assigned.policy) || tenant.config != config;
+            tenant.update(config, retuned, assigned.gate, plan.remove(&id).unwrap_or_default());
+            let latency_target = assigned.latency_target.filter(|_| assigned.policy.mode == Mode::Enforce);
+            self.node.capacity_mut().set_latency_target(id, latency_target);
+            if retuned || earlier.is_none_or(|earlier| earlier.hosts != assigned.hosts || earlier.gate != assigned.gate)
+            {
+                let everywhere = assigned.gate && self.settings.standalone;
+                let hosts = if everywhere { Hosts::Everywhere(&assigned.hosts) } else { Hosts::Named(&assigned.hosts) };
+                self.node.set_tenant(now, id, iorm_policy::policy(&assigned.policy), hosts);
+            }
+        }
+    }
+
+    /// Forgets the journal's entries whose limits have been removed, and may `start` to remove those no longer assigned.
+    fn remove_obsolete_limits(&mut self, start: bool) {
+        if self.journal.entries().len() > self.kernel.bound.len() {
+            let mut entries = self.journal.entries().clone();
+            entries.retain(|key| self.kernel.bound.contains(key) || !self.kernel.remove_limits(key, start));
+            self.journal.save(entries);
+        }
+    }
+
+    /// Takes the outcome of every write that has ended.
+    pub(super) fn collect_writes(&mut self) {
+        let members = subtrees(&mut self.tenants).flat_map(|subtree| subtree.members.values_mut());
+        members.for_each(|member| member.collect_write(&mut self.kernel));
+        self.remove_obsolete_limits(false);
+    }
+
+    pub(super) fn attach_gate(&mut self, now: Duration, name: &str, end: GateEnd) {
+        let id = TenantId::of(name);
+        let mut gate = Gate::new(now, end);
+        let admitted = self.tenants.get(&id).is_some_and(|tenant| tenant.admits_gates);
+        if !admitted {
+            gate.dismiss(now);
+        }
+        self.gates.entry(id).or_default().push(gate);
+        if admitted {
+            self.step(now, id);
+        }
+    }
+
+    /// Brings stale subtrees up to date, and limits their new cgroups at once.
+    fn refresh(&mut self, now: Duration) {
+        let tenants = self.tenants.iter_mut();
+        let stale: Vec<_> =
+            tenants.filter_map(|(id, tenant)| tenant.refresh(now, &mut self.kernel).then_some(*id)).collect();
+        for id in stale {
+            self.step(now, id);
+        }
+    }
+
+    fn choose_paced(&mut self) {
+        let has_other_users = |device: &_| {
+            let id = disk_id(*device);
+            self.disks.get(id).is_some_and(|disk| disk.subtrees > 1)
+                || self.node.capacity().disk(id).is_some_and(|disk| disk.unattributed.charge > OTHER_USERS)
+        };
+        let mut candidates = Vec::new();
+        for subtree in self.tenants.values().flat_map(|tenant| tenant.subtrees.values()) {
+            candidates.extend(subtree.members.values().map(|member| {
+                let throttled = member.flow.throttled();
+                let shares_a_disk = throttled && subtree.spec.identity.physical_disks.iter().any(has_other_users);
+                Candidate { throttled, shares_a_disk, paced: member.throttle.is_paced() }
+            }));
+        }
+        let members = subtrees(&mut self.tenants).flat_map(|subtree| subtree.members.values_mut());
+        members.zip(pacing::choose(&candidates)).for_each(|(member, allowed)| member.throttle.allow_pacing(allowed));
+    }
+
+    fn housekeeping(&mut self, now: Duration) {
+        self.gates.retain(|_, gates| {
+            gates.retain(Gate::is_connected);
+            !gates.is_empty()
+        });
+        let retry = now >= self.next_retry;
+        if retry {
+            self.next_retry = now + RETRY;
+            self.journal.retry();
+        }
+        if self.assignment.is_some() {
+            self.remove_obsolete_limits(retry);
+        }
+        let count: usize = self.tenants.values().map(|tenant| tenant.subtrees.len()).sum();
+        // On a small node each subtree is read back about once a second.
+        let turn = self.audited..self.audited + AUDITS;
+        self.audited = if turn.end >= count.max(5 * AUDITS) { 0 } else { turn.end };
+        for (index, subtree) in subtrees(&mut self.tenants).enumerate() {
+            if turn.contains(&index) {
+                subtree.audit(&mut self.kernel);
+            }
+            subtree.stale |= retry && subtree.fault().is_some();
+        }
+        self.refresh(now);
+    }
+
+    /// Leaves each volume a steady share, since nothing will end a burst or a repayment.
+    pub(super) fn write_final_limits(&mut self, now: Duration) {
+        subtrees(&mut self.tenants).for_each(|subtree| subtree.write_final_limits(now, &mut self.kernel));
+    }
+}
+
+fn subtrees(tenants: &mut BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = &mut Subtree> {
+    tenants.values_mut().flat_map(|tenant| tenant.subtrees.values_mut())
+}

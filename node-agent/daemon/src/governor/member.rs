@@ -1,0 +1,266 @@
+//! One cgroup's counters and limit on one device.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use iorm_core::actuator::{Config, Throttle, Traffic};
+use iorm_core::cost::Direction;
+use iorm_core::{Flow, PerDirection, Usage};
+use iorm_linux::DeviceNumber;
+use iorm_linux::cgroup::{self, Cgroup, LimitWriter, Limits};
+use tracing::{debug, warn};
+
+use super::disks::disk_id;
+use super::kernel::Kernel;
+use super::limits::{is_ours, to_caps, to_limits};
+use super::meter::Meter;
+use super::writer::Pending;
+use crate::assignment::Unenforced;
+use crate::cgroup_device::CgroupDevice;
+
+pub struct Member {
+    pub cgroup: Cgroup,
+    pub flow: Flow,
+    pub throttle: Throttle,
+    device: DeviceNumber,
+    config: Config,
+    meter: Meter,
+    /// The physical disks beneath the device. Where there are several, each has a meter of its own.
+    disks: Vec<(DeviceNumber, Option<Meter>)>,
+    sampled_at: Duration,
+    alarms: PerDirection<Option<u64>>,
+    writer: Arc<LimitWriter>,
+    /// What the kernel should have; `None` if that is unknown, so that everything is written.
+    written: Option<Limits>,
+    /// The write that has not been seen to end.
+    pending: Option<Pending<Result<(), cgroup::Error>>>,
+    holds_files: bool,
+    /// Until then, the limit is the one that an earlier agent left.
+    adopted_until: Duration,
+    /// The last failure to write, until a write succeeds.
+    pub fault: Option<Unenforced>,
+    /// The cgroup or its disk has gone, or the load is far over the limit: look at the kernel's files.
+    pub suspect: bool,
+}
+
+pub fn unwritable(error: &cgroup::Error) -> Unenforced {
+    if error.is_gone() {
+        Unenforced { reason: "Gone", message: format!("{error}; the cgroup or the disk has been removed") }
+    } else {
+        let message = format!("{error}; run the agent as root, with the host's cgroup tree mounted read-write");
+        Unenforced { reason: "CgroupError", message }
+    }
+}
+
+impl Member {
+    /// Adopts the limit that an earlier agent left, and refuses a cgroup that someone else limits.
+    pub fn open(
+        now: Duration,
+        mut cgroup: Cgroup,
+        subtree: &CgroupDevice,
+        physical_disks: &[DeviceNumber],
+        flow: Flow,
+        mut config: Config,
+        kernel: &mut Kernel,
+    ) -> Result<Self, Unenforced> {
+        let (path, device) = (cgroup.path().display(), subtree.device);
+        if !cgroup.can_limit() {
+            let message = format!("{path} has no io.max; add +io to cgroup.subtree_control in each of its ancestors");
+            return Err(Unenforced { reason: "NoIoController", message });
+        }
+        // These are asked first, so that no write can end unseen after the limits are read.
+        let (settled, removing) = (!kernel.writer.is_busy(device), kernel.is_removing(subtree));
+        let present = cgroup.limits(device).map_err(|error| unwritable(&error))?;
+        if present != Limits::NONE && !is_ours(present) {
+            let message =
+                format!("something else limits {path} on {device}, and iorm leaves that alone; remove that limit");
+            return Err(Unenforced { reason: "ForeignLimit", message });
+        }
+        let adopted = is_ours(present) && !removing;
+        if adopted {
+            kernel.found_limit(device);
+        }
+        let meter = Meter::open(&mut cgroup, device, kernel);
+        let several = physical_disks.len() > 1;
+        let disks = physical_disks.iter().map(|disk| (*disk, several.then(|| Meter::open(&mut cgroup, *disk, kernel))));
+        let disks = disks.collect();
+        config.quirks = kernel.quirks;
+        config.quirks.counts_queued = kernel.is_v1() && !meter.is_exact();
+        Ok(Self {
+            writer: Arc::new(cgroup.limit_writer(device)),
+            cgroup,
+            flow,
+            throttle: if adopted { Throttle::adopt(config, now, to_caps(present)) } else { Throttle::new(config) },
+            device,
+            config,
+            meter,
+            disks,
+            sampled_at: now,
+            alarms: PerDirection::default(),
+            // On v1 the kernel starts counting on a disk at the first write, even of "no limit".
+            written: Some(present).filter(|_| if present == Limits::NONE { !kernel.is_v1() } else { settled }),
+            pending: None,
+            holds_files: false,
+            adopted_until: if adopted { now + config.interval * 2 } else { now },
+            fault: None,
+            suspect: false,
+        })
+    }
+
+    /// Gives back what it holds. The limit stays.
+    pub fn close(self, kernel: &mut Kernel) {
+        self.meter.set_alarms(PerDirection::default(), kernel);
+        self.disks.into_iter().filter_map(|(_, meter)| meter).chain([self.meter]).for_each(|meter| meter.close(kernel));
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.meter.is_exact()
+    }
+
+    pub fn reconfigure(&mut self, mut config: Config) {
+        config.quirks = self.config.quirks;
+        self.config = config;
+        self.throttle.reconfigure(config);
+    }
+
+    /// Whether it has reached one of its alarms. Its next sample is then taken for a sudden one.
+    pub fn check_alarms(&mut self, kernel: &Kernel) -> bool {
+        let rang = self.meter.has_used(self.alarms, kernel);
+        if rang {
+            self.throttle.alarm_rang();
+        }
+        rang
+    }
+
+    /// Reads the counters, and returns the reads and writes since the last time. Unless the limit is `lifted`, they
+    /// are recorded in the flow.
+    pub fn sample(&mut self, now: Duration, lifted: bool, kernel: &mut Kernel) -> PerDirection<Traffic> {
+        self.collect_write(kernel);
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.sampled_at, now));
+        let model = &self.config.model;
+        let traffic = self.meter.read(&mut self.cgroup, self.device, model, kernel).unwrap_or_else(|error| {
+            self.suspect = true;
+            kernel.counts.errors += u64::from(!error.is_gone());
+            debug!(error = ?error.to_string(), "no sample");
+            None
+        });
+        let Some(traffic) = traffic else {
+            self.flow.assume(elapsed.as_secs_f64());
+            return PerDirection::default();
+        };
+        for (disk, meter) in &mut self.disks {
+            let read = |meter: &mut Meter| meter.read(&mut self.cgroup, *disk, model, kernel).ok().flatten();
+            let on_disk = meter.as_mut().map_or(Some(traffic), read).unwrap_or_default();
+            // What drains with no limit cannot be held back, and so counts as unattributed.
+            if !lifted {
+                self.throttle.observe_disk(disk_id(*disk), traffic, on_disk, &mut self.flow);
+            }
+        }
+        if lifted {
+            self.flow.record(elapsed.as_secs_f64(), Usage::default(), Usage::default(), false);
+        } else {
+            self.suspect |= self.is_far_over(elapsed, traffic);
+            self.throttle.observe(elapsed, traffic, &mut self.flow);
+        }
+        traffic
+    }
+
+    fn is_far_over(&self, elapsed: Duration, traffic: PerDirection<Traffic>) -> bool {
+        let caps = self.throttle.caps().unwrap_or_default();
+        let exceeds = |amount: u64, cap: Option<u64>| {
+            cap.is_some_and(|cap| amount as f64 > 3.0 * cap as f64 * (elapsed.as_secs_f64() + 0.1))
+        };
+        [(Direction::Read, caps.read), (Direction::Write, caps.write)].into_iter().any(|(direction, cap)| {
+            exceeds(traffic[direction].requests, cap.iops) || exceeds(traffic[direction].bytes, cap.bytes)
+        })
+    }
+
+    /// Writes the caps that the flow's allowance calls for now, if any.
+    pub fn enforce(&mut self, now: Duration, kernel: &mut Kernel) {
+        if self.pending.is_none()
+            && let Some(caps) = self.throttle.plan(now, self.flow.allowance())
+        {
+            self.write(to_limits(caps), kernel);
+        }
+        if self.holds_files && !self.flow.throttled() && self.pending.is_none() {
+            self.holds_files = false;
+            self.writer.hold_files(false);
+        }
+        self.alarms = self.throttle.alarms();
+        self.meter.set_alarms(self.alarms, kernel);
+    }
+
+    /// Removes the limit. The next [`enforce`](Self::enforce) writes one at once.
+    pub fn lift(&mut self, kernel: &mut Kernel) {
+        (self.throttle, self.alarms) = (Throttle::new(self.config), PerDirection::default());
+        self.write(Limits::NONE, kernel);
+    }
+
+    pub fn write_final_limits(&mut self, now: Duration, kernel: &mut Kernel) {
+        let limits = to_limits(self.throttle.final_caps(self.flow.allowance()));
+        if now >= self.adopted_until && self.written != Some(limits) {
+            self.write(limits, kernel);
+        }
+    }
+
+    /// Reads the limit back, and repairs it. Returns false if the cgroup is gone.
+    pub fn audit(&mut self, kernel: &mut Kernel) -> bool {
+        self.collect_write(kernel);
+        if self.pending.is_some() {
+            return true;
+        }
+        self.suspect = false;
+        let wanted = self.throttle.caps().map_or(Limits::NONE, to_limits);
+        match self.cgroup.limits(self.device) {
+            Ok(present) if present == wanted => self.fault = None,
+            // Where iorm wants no limit, one that someone else has written is theirs to keep.
+            Ok(present) if wanted == Limits::NONE && !is_ours(present) => {}
+            Ok(present) => {
+                if self.fault.is_none() && self.written.is_some() {
+                    kernel.counts.repairs += 1;
+                    warn!(cgroup = ?self.cgroup.path(), device = %self.device, "something else changed a limit; writing it again");
+                }
+                self.written = Some(present);
+                self.write(wanted, kernel);
+            }
+            Err(error) if error.is_gone() => return false,
+            Err(error) => self.fail(&error, kernel),
+        }
+        true
+    }
+
+    fn write(&mut self, limits: Limits, kernel: &mut Kernel) {
+        if limits == Limits::NONE && self.written == Some(limits) {
+            return;
+        }
+        let (writer, present, hold) = (self.writer.clone(), self.written.replace(limits), self.throttle.is_paced());
+        self.holds_files = hold;
+        self.pending = Some(kernel.write(self.device, move || {
+            writer.hold_files(hold);
+            writer.set(limits, present)
+        }));
+    }
+
+    /// Takes the outcome of the last write, if it has ended.
+    pub fn collect_write(&mut self, kernel: &mut Kernel) {
+        let Some((result, delay)) = self.pending.as_ref().and_then(Pending::take) else { return };
+        self.pending = None;
+        self.throttle.written_after(delay);
+        match result {
+            Ok(()) => self.fault = None,
+            Err(error) => self.fail(&error, kernel),
+        }
+    }
+
+    fn fail(&mut self, error: &cgroup::Error, kernel: &mut Kernel) {
+        self.written = None;
+        self.suspect = error.is_gone() && self.fault.is_none();
+        if !error.is_gone() {
+            kernel.counts.errors += 1;
+            if self.fault.is_none() {
+                warn!(error = ?error.to_string(), "a volume is not limited");
+            }
+        }
+        self.fault = Some(unwritable(error));
+    }
+}
