@@ -15,6 +15,7 @@ mod host_only_demo;
 mod host_only_faults;
 mod host_only_input;
 mod host_only_statistics;
+mod leaks;
 mod probe;
 mod probe_latency;
 mod restarts;
