@@ -7,6 +7,7 @@ boot_emulated_node() {
     ip -netns "$PREFIX" tuntap add "$node" mode tap
     ip -netns "$PREFIX" link set "$node" up master switch
     truncate --size=2G "$STATE/nodes/$node/transfer.img"
+    truncate --size=8G "$STATE/nodes/$node/store.img"
     cp "$guest/key" "$STATE/nodes/$node/key"
     # One processor, and the TSC as its clock. With two, the kernel distrusts the TSC and every reading of the time
     # traps to an emulated HPET; and on a busy host each processor waits for the other.
@@ -20,6 +21,7 @@ boot_emulated_node() {
         -kernel "$guest/kernel" -initrd "$guest/initrd" -append "${command_line[*]}" \
         -drive "if=virtio,format=raw,snapshot=on,cache=unsafe,file=$guest/disk.img" \
         -drive "if=virtio,format=raw,readonly=on,file=$STATE/nodes/$node/transfer.img" \
+        -drive "if=virtio,format=raw,cache=unsafe,file=$STATE/nodes/$node/store.img" \
         -netdev "tap,id=net,ifname=$node,script=no,downscript=no" \
         -device "virtio-net-pci,netdev=net,mac=52:54:00:10:90:0$1"
 }
@@ -37,11 +39,32 @@ emulated_exec() {
     do_run "${ssh[@]}" -- "$(printf '%q ' "${@:2}")"
 }
 
+# emulated_preload NODE IMAGE...: an import takes the emulated processor most of a second for each megabyte. So the
+# host's containerd does it, if it is the same release, and the node mounts the result as its own store.
+emulated_preload() {
+    local folder=$STATE/nodes/$1 image
+    local ctr=(ctr --address "$folder/containerd.sock" --namespace k8s.io)
+    [[ $(containerd --version 2>/dev/null) == "$(emulated_exec "$1" containerd --version </dev/null)" ]] || return 0
+    printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]\n' \
+        >"$folder/importer.toml"
+    start_daemon "$1-importer" unshare --mount containerd --config "$folder/importer.toml" \
+        --root "$folder/store" --state "$folder/importer" --address "$folder/containerd.sock"
+    retry 60 "${ctr[@]}" version
+    for image in "${@:2}"; do
+        "${ctr[@]}" images import "$STATE/images/$image.tar" >/dev/null
+        image_id "$image" >"$folder/$image.loaded"
+    done
+    stop_daemon "$1-importer"
+    mkfs.ext4 -q -F -O ^has_journal -d "$folder/store" "$folder/store.img"
+    emulated_exec "$1" mount --mkdir -o noinit_itable /dev/vdc /var/lib/containerd </dev/null
+}
+
 emulated_join() {
     local ssh
     retry 400 emulated_exec "$1" true </dev/null
     ssh_to "$1"
     start_daemon "$1-ssh" "${ssh[@]}" -M -N
+    emulated_preload "$@"
     tar --create --directory "$STATE/nodes/$1/var" node |
         emulated_exec "$1" sh -c 'tar --extract --directory /var && systemctl start kubelet'
 }

@@ -35,16 +35,22 @@ prepare_node() {
     ip -netns "$PREFIX" route add "$subnet" via "$(node_address "$1")"
 }
 
-join_node() { "$(kind_of "$1")_join" "$1"; }
+# join_node NODE IMAGE...
+join_node() {
+    "$(kind_of "$1")_join" "$@"
+    load_images "$@"
+}
 
 await_node() { retry 300 do_run kubectl wait "node/$1" --for=condition=Ready --timeout=10s; }
+
+image_id() { tar --extract --to-stdout --file "$STATE/images/$1.tar" image.json; }
 
 # load_images NODE IMAGE...: skips an archive that the node already has.
 load_images() {
     local image archive loaded hash
     for image in "${@:2}"; do
         archive=$STATE/images/$image.tar loaded=$STATE/nodes/$1/$image.loaded
-        hash=$(tar --extract --to-stdout --file "$archive" image.json)
+        hash=$(image_id "$image")
         [[ ! -f $loaded || $(<"$loaded") != "$hash" ]] || continue
         "$(kind_of "$1")_import" "$1" "$archive" >/dev/null
         echo "$hash" >"$loaded"
