@@ -39,6 +39,15 @@ groups:
           summary: Volumes of tenant {{ $labels.tenant }} on {{ $labels.node }} have no limit ({{ $labels.reason }}).
           description: The tenant's status.unenforced names them, with the fix.
 
+      # The operator has already waited for the agent's Lease to expire. Two more minutes let an upgrade pass.
+      - alert: IormAgentSilent
+        expr: max by (target) (iorm_operator_agent_silent) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The volumes on {{ $labels.target }} may have no limit, because its agent is silent.
+          description: Run `kubectl iorm doctor`. After a reboot, the kernel has none of the agent's limits.
+
       - alert: IormTenantPartitioned
         expr: max by (tenant) (iorm_tenant_lost_hosts) > 0
         for: 3m

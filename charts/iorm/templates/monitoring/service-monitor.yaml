@@ -14,6 +14,8 @@ spec:
   endpoints:
     - port: http
       interval: {{ .interval }}
+      # A claim's series keep their own namespace label, in place of the agent's.
+      honorLabels: true
       relabelings:
         - sourceLabels: [__meta_kubernetes_pod_node_name]
           targetLabel: node

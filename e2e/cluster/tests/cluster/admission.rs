@@ -83,7 +83,7 @@ fn kubectl_as(token: &str, args: &[&str]) -> Result<String> {
 }
 
 #[test]
-fn an_agent_may_write_only_its_own_nodes_status() -> Result<()> {
+fn an_agent_may_write_only_its_own_nodes_status_and_lease() -> Result<()> {
     Scenario::run("own-node", |scenario| {
         let [own, other] = Cluster::get()?.pair()?;
         let pod = release::agent_pod(own)?;
@@ -107,6 +107,20 @@ fn an_agent_may_write_only_its_own_nodes_status() -> Result<()> {
             expect_refusal(patch_status(&token, &other.name), "iorm-agent-own-node")
         })?;
         expect_refusal(patch_status(&unbound_token, &own.name), "iorm-agent-own-node")?;
+
+        let renew = |lease: &str| {
+            let file = json_file(&json!({
+                "apiVersion": "coordination.k8s.io/v1", "kind": "Lease",
+                "metadata": {"name": lease, "namespace": NAMESPACE}, "spec": {"leaseDurationSeconds": 1},
+            }))?;
+            let file = format!("--filename={}", file.path().display());
+            kubectl_as(&token, &["apply", &file, "--server-side", "--force-conflicts", "--dry-run=server"])
+        };
+        let leases = [&own.name, &other.name].map(|node| format!("iorm-agent-{node}"));
+        wait::until("both agents have a Lease", || release::kubectl_here(&["get", "lease", &leases[0], &leases[1]]))?;
+        renew(&leases[0])?;
+        expect_refusal(renew(&leases[1]), "iorm-agent-own-node")?;
+        expect_refusal(renew("iorm-operator"), "iorm-agent-own-node")?;
 
         let spec_patch = r#"--patch={"spec": {"tenants": []}}"#;
         expect_refusal(

@@ -125,7 +125,8 @@ fn the_optional_objects_are_valid() -> Result<()> {
     text(rule, "/spec/groups/1/rules/0/record")?;
     let dashboard: Value = serde_json::from_str(text(find(&objects, "ConfigMap")?, "/data/iorm.json")?)?;
     assert!(dashboard["panels"].is_array());
-    assert_eq!(find(&objects, "ServiceMonitor")?["spec"]["endpoints"][0]["port"], "http");
+    let endpoint = &find(&objects, "ServiceMonitor")?["spec"]["endpoints"][0];
+    assert!(endpoint["port"] == "http" && endpoint["honorLabels"] == true, "{endpoint}");
 
     Cluster::get()?;
     for kind in ["NetworkPolicy", "DaemonSet", "ConfigMap"] {

@@ -75,6 +75,21 @@ tests:
               summary: Volumes of tenant a on n1 have no limit (ForeignLimit).
               description: The tenant's status.unenforced names them, with the fix.
 
+  - name: an agent is silent for longer than an upgrade takes
+    interval: 1m
+    input_series:
+      - {series: 'iorm_operator_agent_silent{target="gone"}', values: 0 0 1x3}
+      - {series: 'iorm_operator_agent_silent{target="upgrading"}', values: 0x4 1}
+      - {series: 'iorm_operator_agent_silent{target="well"}', values: 0x5}
+    alert_rule_test:
+      - alertname: IormAgentSilent
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {target: gone, severity: warning}
+            exp_annotations:
+              summary: The volumes on gone may have no limit, because its agent is silent.
+              description: Run `kubectl iorm doctor`. After a reboot, the kernel has none of the agent's limits.
+
   - name: a partition outlasts the restart of an agent
     interval: 1m
     input_series:

@@ -32,13 +32,17 @@ fn the_plugin_and_the_dashboard_show_a_throttled_pod() -> Result<()> {
     })
 }
 
-/// Pod `writer` is throttled. Pod `shared` has a folder of the node's own filesystem, which is not enforced.
+/// Pod `writer` is throttled, on a disk with a datasheet, and has a latency target that is easily met.
+/// Pod `shared` has a folder of the node's own filesystem, which is not enforced.
 fn stage(scenario: &Scenario) -> Result<Disk> {
     let node = Cluster::get()?.fastest();
     let mut tenant = scenario.tenant_manifest(LIMIT);
     tenant["spec"]["limits"]["throughput"] = json!("100Mi");
+    tenant["spec"]["latencyTarget"] = json!("5s");
     scenario.apply(tenant)?;
-    scenario.apply(objects::generation(&scenario.name, 100_000))?;
+    let mut generation = objects::generation(&scenario.name, 100_000);
+    generation["spec"]["disks"] = json!([{"match": {"name": "loop*"}, "datasheet": generation["spec"]["datasheet"]}]);
+    scenario.apply(generation)?;
     let [mut folder, claim, _] = objects::workload(&scenario.name, "folder", &node.name);
     folder["spec"]["csi"].take();
     folder["spec"]["hostPath"] = json!({"path": "/tmp"});

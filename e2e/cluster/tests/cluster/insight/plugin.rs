@@ -57,6 +57,7 @@ fn top_shows_usage_against_the_limit(name: &str, disk: &Disk) -> Result<()> {
     ensure!(views[2]["nodes"][0]["node"] == disk.node.name, "{:#}", views[2]);
     let parts = [&format!("/ {LIMIT} "), " 1/2", &format!("{name}/writer/"), &disk.number, "unenforced: "];
     expect_text(&iorm(&format!("top -n {name}"))?, &parts)?;
+    expect_text(&iorm(&format!("top {name}"))?, &[&format!("\n{} ", disk.name), "UNATTRIBUTED", "5000.0ms"])?;
     expect_refusal("top nobody", &["there is no tenant nobody"])?;
 
     // It keeps printing until its reader leaves, and then ends quietly.
@@ -78,6 +79,7 @@ fn explain_gives_each_volume_its_verdict(name: &str, disk: &Disk) -> Result<()> 
     })?;
     let by_claim = iorm(&format!("-n {name} explain pvc {claim}"))?;
     expect_text(&by_claim, &["writer", "Limit now", &format!("{LIMIT} IOPS and 100.0 MiB/s")])?;
+    expect_text(&by_claim, &[&format!("{}: ", disk.name), "of its datasheet in use", "target 5000.0ms", "Pacing"])?;
     expect_text(&iorm(&format!("explain po/shared -n {name}"))?, &["/folder: Unenforced (", "/scratch: NotGoverned"])?;
     expect_refusal(&format!("explain pod/nobody -n {name}"), &["not found"])?;
     expect_refusal("explain pod/../secrets", &["cannot be the name of an object"])?;
