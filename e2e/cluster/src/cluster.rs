@@ -95,7 +95,7 @@ pub struct Node {
     pub hostname: String,
     /// Whether its I/O controller is in cgroup v2.
     pub cgroup_v2: bool,
-    /// Whether it runs under emulation, where a limit above 1,000 IOPS may not bind.
+    /// Whether it runs under emulation, where a load may be too slow to reach a limit above 200 IOPS.
     pub emulated: bool,
 }
 

@@ -6,26 +6,28 @@ use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::command::{self, text};
 use iorm_cluster_tests::{Cluster, Meter, Node, Pod, Recording, Scenario, expect_rate, release, wait};
 
+/// A load must want more than its limit. On a busy host, fio on the emulated node manages only about 300 IOPS.
+const LIMIT: u32 = 200;
+
 #[test]
 fn shares_one_budget_with_another_node() -> Result<()> {
     let _agents = release::keep_agents_up()?;
     Scenario::run("mixed", |scenario| {
-        scenario.tenant(1000)?;
+        scenario.tenant(LIMIT)?;
         let [v2, other] = scenario.start_writers(Cluster::get()?.mixed_pair()?)?;
-        expect_rate("both nodes", &[&v2, &other], 1000)?;
+        expect_rate("both nodes", &[&v2, &other], LIMIT)?;
 
         other.signal_fio("STOP")?;
-        expect_rate("the v2 node alone", &[&v2], 1000)?;
+        expect_rate("the v2 node alone", &[&v2], LIMIT)?;
 
         other.signal_fio("CONT")?;
         v2.signal_fio("STOP")?;
-        expect_rate("the other node alone", &[&other], 1000)
+        expect_rate("the other node alone", &[&other], LIMIT)
     })
 }
 
 #[test]
 fn holds_buffered_writes_with_fsync_to_the_limit() -> Result<()> {
-    const LIMIT: u32 = 300;
     Scenario::run("buffered", |scenario| {
         let disk = scenario.disk(Cluster::get()?.v2_node()?)?;
         let volume = scenario.filesystem_volume(&disk)?;
@@ -39,7 +41,6 @@ fn holds_buffered_writes_with_fsync_to_the_limit() -> Result<()> {
 
 #[test]
 fn disruptive_holds_through_restarts_of_container_kubelet_and_agent() -> Result<()> {
-    const LIMIT: u32 = 300;
     Scenario::run("restarts", |scenario| {
         let node = Cluster::get()?.v2_node()?;
         scenario.tenant(LIMIT)?;
@@ -59,8 +60,8 @@ fn disruptive_holds_through_restarts_of_container_kubelet_and_agent() -> Result<
         recording.stop()?.expect_no_gap("through the three restarts", LIMIT)?;
 
         // The kernel would keep a limit with no agent at all; only a change shows that the new one has taken over.
-        scenario.tenant(2 * LIMIT)?;
-        expect_rate("an edit after the restarts", &[&disk], 2 * LIMIT)
+        scenario.tenant(LIMIT / 2)?;
+        expect_rate("an edit after the restarts", &[&disk], LIMIT / 2)
     })
 }
 
