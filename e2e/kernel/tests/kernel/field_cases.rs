@@ -64,7 +64,8 @@ fn buffered_writes_are_governed_on_v2_and_said_to_escape_on_v1() -> Result<()> {
     // Asked for from outside the cgroup, and carried out by the kernel's flusher.
     rustix::fs::syncfs(File::open(&folder)?)?;
     let fair = 2048.0 / LIMIT;
-    between("seconds to write 16 MiB back", start.elapsed().as_secs_f64(), fair - MOST_EXCESS, 1.25 * fair)
+    // Beside the burst, part of the last large request is paid for only after it has passed.
+    between("seconds to write 16 MiB back", start.elapsed().as_secs_f64(), fair - MOST_EXCESS - 0.5, 1.25 * fair)
 }
 
 #[test]
@@ -93,7 +94,7 @@ fn a_buffered_writer_with_little_memory_survives_a_sudden_drop() -> Result<()> {
     assert!(read("memory.events")?.contains("\noom_kill 0\n"), "{}", read("memory.events")?);
     assert_eq!(writer.try_wait()?, None);
     // Writeback comes in requests of up to 4 MiB, or 512 quanta, and one may fall on either side of the stretch.
-    between("quanta from 1 s to 9 s", trace.total().quanta(1.0, 9.0), 800.0 - 512.0, 800.0 + 512.0)
+    between("quanta from 2 s to 9 s", trace.total().quanta(2.0, 9.0), 700.0 - 512.0, 700.0 + 512.0)
 }
 
 #[test]

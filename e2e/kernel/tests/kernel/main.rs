@@ -40,7 +40,7 @@ fn host_only_alone_the_suite_passes_in_each_v2_guest() -> Result<()> {
         if !chosen {
             command.env("IORM_GUEST_KERNEL", kernel);
         }
-        command.args(["--test-threads=3", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
+        command.args(["--test-threads=2", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
         if !command.status()?.success() {
             failed.push(if chosen { "the chosen kernel" } else { kernel });
         }
