@@ -1,7 +1,8 @@
 //! PostgreSQL under pgbench, beside a noisy tenant on one slow disk.
 //!
-//! The tables fit in memory, so a transaction waits for the disk only when it commits. One pgbench runs throughout,
-//! and the settings take turns, so that a drift of the machine or of the database favours none.
+//! The tables fit in memory, so a transaction waits for the disk only when it commits. The settings take turns, so
+//! that a drift of the machine or of the database favours none. Each turn has a pgbench of its own, so that none
+//! inherits a backlog.
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -23,7 +24,7 @@ use crate::report::{Report, note, percent};
 const SETTINGS: [&str; 4] = ["alone", "no limit", "fixed io.max", "iorm"];
 const TRANSACTIONS_A_SECOND: u32 = 60;
 const ROUNDS: u32 = 2;
-/// Long enough to spend the burst, or to drain the last setting's queue.
+/// Long enough to spend the burst.
 const SETTLE: f64 = 2.0;
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
@@ -58,13 +59,18 @@ impl Database {
         Ok(Self { server, programs, folder })
     }
 
-    /// Starts pgbench's standard transaction, with Poisson arrivals. It logs to a folder off the slow disk.
-    fn bench(&self, rig: &Rig, logs: &Path, seconds: f64) -> Result<Process> {
-        chown(logs, Some(NOBODY), Some(NOBODY))?;
+    /// Runs pgbench with Poisson arrivals. It logs to a folder off the slow disk.
+    ///
+    /// Its default transaction would also update one of a few rows, and so measure the wait for their locks.
+    fn bench(&self, rig: &Rig, clock: Clock, seconds: f64) -> Result<Vec<Request>> {
+        let logs = tempfile::tempdir_in(rig.folder())?;
+        chown(&logs, Some(NOBODY), Some(NOBODY))?;
         let mut command = client(&self.programs, &self.folder, "pgbench");
-        command.args(["--no-vacuum", "--client=16", "--log"]).arg(format!("--rate={TRANSACTIONS_A_SECOND}"));
-        command.arg(format!("--time={}", seconds.ceil())).current_dir(logs).stdout(Stdio::null());
-        rig.spawn(command)
+        command.args(["--builtin=simple-update", "--no-vacuum", "--client=32", "--log"]);
+        command.arg(format!("--rate={TRANSACTIONS_A_SECOND}")).arg(format!("--time={}", seconds.ceil()));
+        command.current_dir(&logs).stdout(Stdio::null());
+        ensure!(rig.spawn(command)?.wait()?.success(), "pgbench failed");
+        transactions(logs.path(), clock)
     }
 }
 
@@ -129,30 +135,25 @@ fn measure(rig: &Rig, seconds: f64) -> Result<(f64, Vec<Row>)> {
         loads.push(Some(Load::logged(cgroup, disk.path(), NOISY)?));
     }
 
-    let turn = SETTLE + seconds / f64::from(ROUNDS);
-    let logs = tempfile::tempdir_in(rig.folder())?;
-    let mut pgbench = database.bench(rig, logs.path(), turn * f64::from(ROUNDS) * SETTINGS.len() as f64)?;
-    let clock = Clock::start();
-    let mut stretches = SETTINGS.map(|_| Vec::new());
+    let (clock, turn) = (Clock::start(), SETTLE + seconds / f64::from(ROUNDS));
+    let mut results = SETTINGS.map(|_| (Vec::new(), Vec::new()));
     for _ in 0..ROUNDS {
-        for (load, stretches) in loads.iter_mut().zip(&mut stretches) {
-            let start = clock.now();
+        for (load, (stretches, millis)) in loads.iter_mut().zip(&mut results) {
+            let stretch = clock.now() + SETTLE..clock.now() + turn;
             load.iter_mut().for_each(Load::resume);
-            clock.sleep_until(start + turn);
+            let all = database.bench(rig, clock, turn)?;
             load.iter_mut().for_each(Load::pause);
-            stretches.push(start + SETTLE..start + turn);
+            millis.extend(all.iter().filter(|done| stretch.contains(&done.at)).map(|done| done.millis));
+            stretches.push(stretch);
         }
     }
-    ensure!(pgbench.wait()?.success(), "pgbench failed");
 
-    let all = transactions(logs.path(), clock)?;
     let mut rows = Vec::new();
-    for (load, stretches) in loads.into_iter().zip(stretches) {
+    for (load, (stretches, millis)) in loads.into_iter().zip(results) {
         let noisy = load.map_or(Ok(Requests::default()), |load| load.requests(clock))?;
         let noisy_rate = stretches.iter().map(|stretch| noisy.rate(stretch)).sum::<f64>() / f64::from(ROUNDS);
-        let judged = || all.iter().filter(|done| stretches.iter().any(|stretch| stretch.contains(&done.at)));
-        let [p50, p99] = [50, 99].map(|percent| percentile(judged().map(|done| done.millis), percent));
-        rows.push(Row { transactions: judged().count(), p50, p99, noisy_rate });
+        let [p50, p99] = [50, 99].map(|percent| percentile(millis.iter().copied(), percent));
+        rows.push(Row { transactions: millis.len(), p50, p99, noisy_rate });
     }
     Ok((capacity, rows))
 }
