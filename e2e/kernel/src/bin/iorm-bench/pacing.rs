@@ -15,14 +15,13 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mut shapes = pacing::shapes();
     options.check_cases(shapes.iter().map(|shape| shape.name.as_str()).chain([CPU]))?;
     shapes.retain(|shape| options.wants(&shape.name));
-    // Loads run side by side up to a rate at which they hardly wait for a processor.
+    // Loads run side by side up to a rate at which they hardly wait for a processor, and few enough that all are paced.
     let most = if guest::inside() { 1800.0 } else { 12_000.0 };
+    let rate = |batch: &[Shape]| batch.iter().map(|shape| shape.requests).sum::<f64>();
     let mut batches: Vec<Vec<Shape>> = Vec::new();
     for shape in shapes {
         match batches.last_mut() {
-            Some(batch) if batch.iter().chain([&shape]).map(|shape| shape.requests).sum::<f64>() <= most => {
-                batch.push(shape);
-            }
+            Some(batch) if batch.len() < 6 && rate(batch) + shape.requests <= most => batch.push(shape),
             _ => batches.push(vec![shape]),
         }
     }
