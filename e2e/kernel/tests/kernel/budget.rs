@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use iorm_kernel_tests::{Load, QUANTUM_BYTES, Recorder, Rig, WRITES, between, near, pause};
+use rustix::fs::inotify;
 
 use crate::common::*;
 
@@ -86,16 +87,28 @@ fn an_idle_tenant_banks_its_burst_once_for_all_nodes() -> Result<()> {
 }
 
 #[test]
-fn observe_measures_and_throttles_nothing() -> Result<()> {
+fn observe_measures_and_throttles_nothing_and_on_v2_writes_nothing() -> Result<()> {
     let rig = Rig::new(1)?;
     rig.tenant("acme", "limits: {iops: 50}, mode: Observe")?;
     let volume = rig.volume("acme", 0)?;
-    let agents = rig.start_agents()?;
+    // On v1 the kernel counts nothing until a limit has been written, so there the agent writes "no limit" once.
+    let writes = inotify::init(inotify::CreateFlags::NONBLOCK | inotify::CreateFlags::CLOEXEC)?;
+    if volume.cgroup.is_v2() {
+        inotify::add_watch(&writes, volume.cgroup.path().join("io.max"), inotify::WatchFlags::MODIFY)?;
+    }
+    let written = || rustix::io::read(&writes, &mut [0; 256]).is_ok();
+    let mut agents = rig.start_agents()?;
     let _load = volume.start_fio("rate_iops=300")?;
     let rate = Recorder::start([&volume])?.finish_at(2.5)?.total().rate(0.5, 2.5);
     near("at the device", rate, 300.0, TOLERANCE)?;
     near("in /status", agents[0].tenant("acme")?.usage.iops, rate, 0.35)?;
     assert_eq!(agents[0].metric("iorm_tenant_enforcing")?, 0.0);
+    agents[0].terminate()?;
+    assert_eq!((volume.cgroup.rules(), written()), (Vec::new(), false));
+
+    // The watch does see a write.
+    limit_by_hand(&volume.cgroup, volume.number(), None)?;
+    assert_eq!(written(), volume.cgroup.is_v2());
     Ok(())
 }
 

@@ -4,6 +4,7 @@
 //! `host_only` in its path is left out of the guests, and one marked `#[ignore]` runs only there. Tests run side by
 //! side, but for those with `alone` in their path.
 
+mod alone_neighbours;
 mod budget;
 mod calibrate;
 mod classes;

@@ -1,0 +1,63 @@
+//! Even pacing, and contention on one disk: short forms of the benchmarks.
+//!
+//! A few seconds give too few requests for a steady p99, so most of these judge the 90th percentile.
+
+use anyhow::Result;
+use iorm_kernel_tests::neighbour::{self, Case, DATASHEET, Outcome, UNATTRIBUTED};
+use iorm_kernel_tests::{Rig, between, near, pacing};
+
+const SECONDS: f64 = 4.0;
+
+/// Runs a case, and checks the quiet load's latency and the noisy load's part of the disk.
+fn protects(case: Case, most_slowdown: f64, least_part: f64) -> Result<Outcome> {
+    let outcome = neighbour::run(&Rig::new(1)?, case, SECONDS)?;
+    between("the quiet p90, over that alone", outcome.slowdown(90), 0.0, most_slowdown)?;
+    between("the noisy load's part of the disk", outcome.noisy_part(&outcome.judged), least_part, 1.0)?;
+    Ok(outcome)
+}
+
+#[test]
+fn loads_at_their_limit_are_served_evenly_and_get_that_limit() -> Result<()> {
+    let mut shapes = pacing::shapes();
+    shapes.retain(|shape| ["write-1", "think-1", "both-4"].contains(&shape.name.as_str()));
+    for (shape, outcome) in shapes.iter().zip(pacing::run(&Rig::new(1)?, &shapes, 3.0)?) {
+        println!("{}: {outcome:?}", shape.name);
+        between("p99, over that under a fixed io.max", outcome.governed.p99 / outcome.fixed.p99, 0.0, 0.6)?;
+        near("delivered, of the limit", outcome.governed.delivered, 1.0, 0.1)?;
+        assert!(outcome.said_paced);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_tenant_limited_to_half_a_disk_hardly_slows_its_neighbour() -> Result<()> {
+    protects(Case::Half, 4.0, 0.42).map(drop)
+}
+
+#[test]
+fn a_reservation_protects_latency_and_is_lent_out_when_its_tenant_stops() -> Result<()> {
+    let outcome = protects(Case::Reservation, 5.0, 0.5)?;
+    near("afterwards, of the datasheet", outcome.noisy_part_afterwards() / DATASHEET, 1.0, 0.1)
+}
+
+#[test]
+fn unattributed_load_on_one_of_two_disks_is_shown_and_taken_off_what_is_shared() -> Result<()> {
+    let outcome = protects(Case::Unattributed, 7.0, 0.2)?;
+    near("unattributed, of the disk", outcome.disk_status()?.unattributed.iops / outcome.capacity, UNATTRIBUTED, 0.35)?;
+    assert_eq!(outcome.cause(), Some("DiskCapacity"));
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs the v2 guest"]
+fn tenants_on_separate_logical_volumes_contend_for_the_disk_beneath() -> Result<()> {
+    assert_eq!(protects(Case::Stacked, 5.0, 0.5)?.cause(), Some("DiskCapacity"));
+    Ok(())
+}
+
+#[test]
+fn a_latency_target_protects_with_no_datasheet_and_lets_go() -> Result<()> {
+    let outcome = protects(Case::Target, 4.0, 0.3)?;
+    assert_eq!(outcome.cause(), Some("LatencyTarget"));
+    between("seconds to let go", outcome.let_go_after(), 0.0, 3.0)
+}
