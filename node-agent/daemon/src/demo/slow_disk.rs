@@ -86,7 +86,9 @@ pub fn run(args: &Args) -> Result<()> {
     let data = vec![0; usize::from(args.mib) << 20];
     let server = thread::spawn(move || serve(channel, data));
 
-    let attached = losetup(&["--find", "--show", "--direct-io=on"], &point);
+    // The loop driver of Linux 6.12 and earlier takes the size that the kernel has cached, which is zero until asked.
+    let size = point.metadata().context("cannot read the FUSE file's size");
+    let attached = size.and_then(|_| losetup(&["--find", "--show", "--direct-io=on"], &point));
     unmount(&*point, UnmountFlags::DETACH)?;
     drop(point);
     let device = attached?;
