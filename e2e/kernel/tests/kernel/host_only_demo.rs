@@ -84,6 +84,35 @@ fn alone_without_root_the_demo_says_so_uses_the_gate_and_ends_by_itself() -> Res
 }
 
 #[test]
+fn alone_the_demo_measures_a_noisy_neighbour_and_removes_its_slow_disks() -> Result<()> {
+    let rig = Rig::new(0)?;
+    let temporary = rig.folder().join("tmp");
+    fs::create_dir(&temporary)?;
+    let output =
+        run(Command::new(program("iorm-agent")).args(["demo", "--scene=neighbour"]).env("TMPDIR", &temporary))?;
+    println!("{output}");
+    // A row such as `  has no limit   75.1 ms   30.2x   400` gives the quiet p99 and the neighbour's rate.
+    let row = |label: &str| {
+        let line = output.lines().find(|line| line.trim_start().starts_with(label)).context("a row is missing")?;
+        let words: Vec<_> = line.split_whitespace().rev().collect();
+        anyhow::Ok((words[3].parse::<f64>()?, words[0].parse::<f64>()?))
+    };
+    let (alone, fixed, governed) = (row("is absent")?, row("has a fixed io.max")?, row("has an iorm limit")?);
+    between("the p99 with no limit, over that alone", row("has no limit")?.0 / alone.0, 4.0, f64::INFINITY)?;
+    between("the p99 under iorm, over that under io.max", governed.0 / fixed.0, 0.0, 0.7)?;
+    between("the neighbour's rate under iorm, over that under io.max", governed.1 / fixed.1, 0.9, 1.1)?;
+
+    assert_eq!(fs::read_dir(&temporary)?.count(), 0);
+    assert_eq!(processes_with(temporary.to_str().unwrap())?, Vec::<PathBuf>::new());
+    wait_for("the slow disks to go", || {
+        let disks = fs::read_dir("/sys/block")?.flatten();
+        let mut files = disks.filter_map(|disk| fs::read_to_string(disk.path().join("loop/backing_file")).ok());
+        // A file that is a mount of its own, and has been unmounted, is called `/`.
+        Ok(!files.any(|file| file.trim() == "/"))
+    })
+}
+
+#[test]
 fn the_demos_load_refuses_anything_but_a_scratch_device() -> Result<()> {
     let rig = Rig::new(0)?;
     let file = rig.folder().join("precious");

@@ -22,6 +22,7 @@ mod probe_latency;
 mod restarts;
 mod scratch;
 mod storage;
+mod stuck_disks;
 
 use anyhow::{Result, ensure};
 use iorm_kernel_tests::{Turn, guest};
