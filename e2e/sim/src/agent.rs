@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use iorm_core::actuator::{Caps, Carryover, FAST_SAMPLE, Throttle, Traffic};
+use iorm_core::actuator::{Caps, Carryover, FAST_SAMPLE, Pacing, Throttle, Traffic};
 use iorm_core::cost::{CostModel, Datasheet, Direction};
 use iorm_core::gossip::Keys;
 use iorm_core::{DiskId, Flow, Node, NodeConfig, PerDirection, TenantId};
@@ -205,9 +205,9 @@ impl Agent {
         let mut members: Vec<_> = self.tenants.values_mut().flatten().collect();
         members.sort_by_key(|member| (!member.flow.throttled(), member.disk.is_none(), !member.throttle.is_paced()));
         let has_room = members.get(MOST_PACED - 1).is_none_or(|member| !member.flow.throttled());
-        members
-            .into_iter()
-            .enumerate()
-            .for_each(|(place, member)| member.throttle.allow_pacing(has_room || place < MOST_PACED));
+        for (place, member) in members.into_iter().enumerate() {
+            let pacing = if member.disk.is_some() { Pacing::Fine } else { Pacing::Normal };
+            member.throttle.set_pacing(if has_room || place < MOST_PACED { pacing } else { Pacing::Off });
+        }
     }
 }

@@ -106,7 +106,7 @@ fn a_restart_gives_no_burst_and_no_gap() {
 
 #[test]
 fn large_requests_under_a_tiny_limit_flow_on_every_kernel() {
-    for kernel in ["V2", "V2Old", "V1", "V1Totals"] {
+    for kernel in ["V2", "V2Old", "V2New", "NoCarryover", "V1", "V1Totals"] {
         let tenant = "{spec: {limits: {iops: 50}}, requestSize: 4194304, load: [{hot: 1}]}";
         let all = deliveries(&format!("{{kernel: {kernel}, seconds: 600, tenants: [{tenant}]}}"));
         assert_near(all[0].mean(100.0..600.0), 1.0, 0.1);
@@ -147,6 +147,60 @@ fn a_device_that_is_little_faster_than_the_limit_is_held_to_it() {
 }
 
 #[test]
+fn a_load_at_its_limit_is_paced_on_every_kernel_that_carries_debt_over() {
+    for (kernel, slice) in [("V2", 0.1), ("V2Old", 0.1), ("V2New", 0.1), ("V1", 0.1), ("V2", 0.02), ("V2Old", 0.02)] {
+        let tenant = "{spec: {limits: {iops: 2000}}, load: [{hot: 1}]}";
+        let all = deliveries(&format!(
+            "{{nodes: 1, seconds: 10, kernel: {kernel}, timeSlice: {slice}, tenants: [{tenant}]}}"
+        ));
+        assert_near(all[0].mean(3.0..10.0), 1.0, 0.03);
+        let windows = all[0].series(3.0..10.0, 0.02, 0.02);
+        assert!(windows.iter().all(|(_, part)| (0.3..1.7).contains(part)), "{kernel}, {slice}: {windows:?}");
+    }
+}
+
+#[test]
+fn the_first_requests_of_a_host_with_many_idle_volumes_are_not_held_to_their_part() {
+    let load = "[{}, {from: 5, hot: 1, hotVolumes: 1}, {from: 5.04}]";
+    let tenant = format!("{{spec: {{limits: {{iops: 10000}}}}, volumes: 10, reads: 1, load: {load}}}");
+    let all = deliveries(&format!("{{nodes: 4, seconds: 6, deviceIops: 5000, tenants: [{tenant}]}}"));
+    assert_near(all[0].mean(5.0..5.04), 0.5, 0.01);
+}
+
+#[test]
+fn the_latency_class_is_served_first_within_the_budget() {
+    let tenant = "{spec: {limits: {iops: 8000}}, latencyVolumes: 1, load: [{hot: 2, latency: 0.5}]}";
+    let all = deliveries(&format!("{{nodes: 3, tenants: [{tenant}]}}"));
+    assert_near(all[0].latency_class / 30.0, 0.5, 0.02);
+    assert_near(all[0].mean(3.0..30.0), 1.0, 0.03);
+}
+
+/// A quiet tenant and a noisy one on a disk that does 400 requests a second. The quiet one stops at 20 s. Returns its
+/// p99 in milliseconds, and the noisy one's part of the disk before and after that.
+fn neighbours(disk: &str, quiet: &str) -> (f64, f64, f64) {
+    let all = deliveries(&format!(
+        "{{nodes: 1, disks: [{{iops: 400, {disk}}}], tenants: [
+            {{spec: {{limits: {{iops: 4000}}, {quiet}}}, disk: 0, load: [{{background: 0.008}}, {{from: 20}}]}},
+            {{spec: {{limits: {{iops: 4000}}}}, disk: 0, load: [{{hot: 1}}]}}]}}"
+    ));
+    (all[0].p99(5.0..20.0).unwrap() * 1000.0, all[1].mean(5.0..20.0) * 10.0, all[1].mean(22.0..30.0) * 10.0)
+}
+
+#[test]
+fn a_quiet_tenant_is_protected_by_a_reservation_or_a_latency_target() {
+    assert!(neighbours("", "").0 > 50.0);
+    for (disk, quiet, least, after) in [
+        ("datasheet: 360", "reservation: {iops: 60}", 0.6, 0.9),
+        ("datasheet: 360, unattributed: 120", "reservation: {iops: 60}", 0.3, 0.6),
+        ("", "latencyTarget: 10ms", 0.5, 1.0),
+    ] {
+        let (p99, beside, alone) = neighbours(disk, quiet);
+        assert!(p99 < 15.0 && beside > least, "{disk}, {quiet}: {p99} ms, {beside} of the disk");
+        assert_near(alone, after, 0.03);
+    }
+}
+
+#[test]
 fn a_tenant_on_every_node_is_no_full_mesh() {
     let yaml =
         "{nodes: 150, seconds: 12, tenants: [{spec: {limits: {iops: 200000}}, load: [{hot: 10, background: 0.2}]}],
@@ -177,6 +231,7 @@ fn a_bad_scenario_is_refused_with_its_field() {
         ("tenants: [{spec: {limits: {iops: 50}, brust: 1s}, load: []}]", "brust"),
         ("tenants: [{spec: {limits: {iops: 50}}, load: [{hot: 9}]}]", "tenants[0].load[0].hot"),
         ("tenants: [{count: 99999, spec: {limits: {iops: 50}}, load: []}]", "count × hosts"),
+        ("tenants: [{spec: {limits: {iops: 50}}, disk: 0, load: []}]", "tenants[0].disk: there is no such disk"),
     ] {
         let error = Scenario::parse(yaml).unwrap_err().to_string();
         assert!(error.contains(expected), "{yaml}: {error}");

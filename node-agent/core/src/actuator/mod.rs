@@ -36,7 +36,7 @@ mod time_slice;
 
 pub use caps::{Cap, Caps};
 pub use config::{Carryover, Config, Quirks};
-pub use pacing::FAST_SAMPLE;
+pub use pacing::{FAST_SAMPLE, Pacing};
 pub use throttle::Throttle;
 
 pub use crate::cost::Traffic;

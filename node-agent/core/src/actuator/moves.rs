@@ -17,7 +17,7 @@ const LEAST_DEEP_STEP: f64 = 0.55;
 /// A cap that rises by this factor does so at once.
 const LEAP: f64 = 1.5;
 /// Otherwise a paced cap rises by this factor at each write, since the kernel releases a slice of any rise at once.
-const GENTLE_RISE: f64 = 1.04;
+const GENTLE_RISE: f64 = 1.025;
 
 pub(super) type Targets = PerDirection<PerUnit<Target>>;
 

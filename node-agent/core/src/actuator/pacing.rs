@@ -14,6 +14,49 @@ const MOST_GIVEN: f64 = 0.25;
 /// The first suspension, and the longest. Each that follows soon after another is twice as long.
 const SUSPENSIONS: (Duration, Duration) = (Duration::from_millis(600), Duration::from_secs(60));
 
+/// A paced flow that gains this many seconds of its cap at once has had its debt forgiven.
+const FORGIVEN: f64 = 0.02;
+/// The first pause of eager pacing, and the longest. Each is four times the last.
+const EAGER_PAUSES: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
+
+/// How much processor time a throttle may spend on pacing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Pacing {
+    /// None: the kernel releases a time slice at once.
+    Off,
+    /// A write after each sample in which the flow was silent, which is about every 8 ms.
+    #[default]
+    Normal,
+    /// A write at each sample, for a flow that always has requests waiting. Its neighbours on a disk gain from that.
+    Fine,
+}
+
+/// Whether a write may follow the requests that the last one released at once, without a silent sample between.
+///
+/// That is safe for a flow with a deep queue, which no counter shows. So it is tried, and given up for a long while when
+/// a write finds nothing waiting.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Eagerness {
+    left: Duration,
+    last: Duration,
+}
+
+impl Eagerness {
+    /// Takes the seconds of the cap by which an eagerly paced flow overshot in one sample.
+    pub fn observe(&mut self, elapsed: Duration, overshoot_time: f64) {
+        self.left = self.left.saturating_sub(elapsed);
+        if overshoot_time > FORGIVEN {
+            self.last = (self.last * 4).clamp(EAGER_PAUSES.0, EAGER_PAUSES.1);
+            self.left = self.last;
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.left.is_zero()
+    }
+}
+
 /// How long one direction has been silent, beside the pauses that it makes by itself.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Silence {
@@ -41,6 +84,10 @@ impl Silence {
         if ended <= slice / 2 && since_write > ended + elapsed {
             self.longest_pause = self.longest_pause.max(ended);
         }
+    }
+
+    pub fn has_pauses(&self) -> bool {
+        self.longest_pause >= FAST_SAMPLE / 2
     }
 
     /// Whether it has lasted longer than the load pauses by itself.
@@ -104,6 +151,16 @@ mod tests {
     #[test]
     fn one_pause_of_a_fast_load_is_soon_forgotten() {
         assert!(is_unusual(&[9, 0, 0, 9, 9, 9, 9, 9, 9, 9, 9, 0]));
+    }
+
+    #[test]
+    fn eager_pacing_stops_for_a_while_when_a_debt_is_forgiven() {
+        let mut eagerness = Eagerness::default();
+        let on = [(0, 0.001), (0, 0.1), (14, 0.0), (1, 0.0)].map(|(seconds, overshoot)| {
+            eagerness.observe(Duration::from_secs(seconds), overshoot);
+            eagerness.is_on()
+        });
+        assert_eq!(on, [true, false, false, true]);
     }
 
     #[test]

@@ -33,6 +33,8 @@ pub(super) struct Context<'a> {
     pub slice: Duration,
     pub since_write: Duration,
     pub may_pace: bool,
+    /// A flow that has used its room is taken to wait at once.
+    pub eager: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -45,6 +47,7 @@ pub(super) struct Queue {
     silence: Silence,
     debts: PerUnit<Debt>,
     surging_for: Duration,
+    surged: bool,
     credit: Credit,
     /// The caps that the last write left with more debt than they may cover, and those that then wrapped.
     at_risk: PerUnit<bool>,
@@ -62,6 +65,7 @@ impl Queue {
             silence: Silence::default(),
             debts: PerUnit::default(),
             surging_for: Duration::ZERO,
+            surged: false,
             credit: Credit::default(),
             at_risk: PerUnit::default(),
             wrapped: PerUnit::default(),
@@ -86,6 +90,7 @@ impl Queue {
         let expected_time = self.expected_time(seconds);
         let surges = !self.is_throttled() && load.seconds_under(self.caps) > expected_time + SURGE * slice;
         self.surging_for = if surges { context.config.interval } else { self.surging_for.saturating_sub(elapsed) };
+        self.surged = surges || (self.surged && !self.surging_for.is_zero());
         let bill = self.billing.observe(billing::Sample {
             load,
             elapsed: seconds,
@@ -125,6 +130,11 @@ impl Queue {
 
     pub fn is_throttled(&self) -> bool {
         self.billing.throttled
+    }
+
+    /// Whether its last samples have shown the start of a burst, and its caps have not been written since.
+    pub fn has_surged(&self) -> bool {
+        self.surged
     }
 
     pub fn is_surging(&self) -> bool {
@@ -176,7 +186,15 @@ impl Queue {
 
     /// Whether requests are thought to wait: it has no room, and is silent for longer than it pauses by itself.
     pub fn is_waiting(&self, context: Context<'_>) -> bool {
-        self.is_out_of_room(context) && self.silence.is_unusual()
+        (self.silence.is_unusual() || (context.eager && self.has_used_its_room(context)))
+            && self.is_out_of_room(context)
+    }
+
+    /// Whether the requests that the last write released have passed, and they were no more than it should release.
+    fn has_used_its_room(&self, context: Context<'_>) -> bool {
+        let (debt, window) = (&self.debts.bytes, self.window(Unit::Bytes, context));
+        let expected = debt.room(window) > -2.0 * (window.error() + self.mix.largest().bytes);
+        debt.used > 0.0 && window.in_first_slice() && expected && !self.silence.has_pauses()
     }
 
     /// Whether a write of `caps` may release a request.
@@ -257,6 +275,6 @@ impl Queue {
             self.at_risk[unit] =
                 context.config.quirks.carryover.may_wrap() && (uncovered || caps[unit] < self.caps[unit]);
         }
-        (self.caps, self.wrapped) = (caps, PerUnit::default());
+        (self.caps, self.wrapped, self.surged) = (caps, PerUnit::default(), false);
     }
 }

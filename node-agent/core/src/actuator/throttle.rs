@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::caps::{CapRates, Caps};
 use super::config::Config;
 use super::moves::{Move, Moves, Targets};
-use super::pacing::Suspension;
+use super::pacing::{Eagerness, FAST_SAMPLE, Pacing, Suspension};
 use super::queue::{Context, Queue};
 use super::quirks::restarted_wait::Backoff;
 use super::quirks::{same_jiffy, unsigned_carryover};
@@ -44,7 +44,8 @@ pub struct Throttle {
     /// Some cap has not reached its target, and waits for its moment.
     unfinished: bool,
     sudden: bool,
-    pacing_allowed: bool,
+    pacing: Pacing,
+    eagerness: Eagerness,
     suspension: Suspension,
     slice: TimeSlice,
     backoff: Backoff,
@@ -63,7 +64,8 @@ impl Throttle {
             forced: false,
             unfinished: false,
             sudden: false,
-            pacing_allowed: true,
+            pacing: Pacing::default(),
+            eagerness: Eagerness::default(),
             suspension: Suspension::default(),
             slice: TimeSlice::default(),
             backoff: Backoff::default(),
@@ -87,9 +89,9 @@ impl Throttle {
         (self.config, self.forced) = (config, true);
     }
 
-    /// Allows or forbids pacing, which costs processor time. It is allowed at first.
-    pub fn allow_pacing(&mut self, allowed: bool) {
-        self.pacing_allowed = allowed;
+    /// Says how much processor time pacing is worth.
+    pub fn set_pacing(&mut self, pacing: Pacing) {
+        self.pacing = pacing;
     }
 
     /// Whether throttled requests are being released evenly.
@@ -123,7 +125,7 @@ impl Throttle {
 
     /// Takes the reads and writes of the last `elapsed`, and records them in `flow`.
     pub fn observe(&mut self, elapsed: Duration, traffic: PerDirection<Traffic>, flow: &mut Flow) {
-        let was_paced = self.is_paced();
+        let (was_paced, was_eager) = (self.is_paced(), self.context().eager);
         self.since_write = (self.since_write + elapsed).saturating_sub(std::mem::take(&mut self.write_delay));
         let (config, sudden) = (self.config, std::mem::take(&mut self.sudden));
         let context = self.context_of(&config);
@@ -139,6 +141,7 @@ impl Throttle {
         if overshoot > self.config.quirks.jiffy.as_secs_f64() {
             self.slice.exceeded();
         }
+        self.eagerness.observe(elapsed, if was_eager { overshoot } else { 0.0 });
         self.suspension.observe(elapsed, if was_paced { overshoot } else { 0.0 });
 
         let (read, written) = (bills.read.usage, bills.write.usage);
@@ -204,8 +207,12 @@ impl Throttle {
 
     fn context_of<'a>(&self, config: &'a Config) -> Context<'a> {
         let resting = self.suspension.is_active() || self.queues.iter().any(Queue::needs_rest);
-        let may_pace = self.pacing_allowed && config.quirks.carryover.is_certain() && !resting;
-        Context { config, slice: self.slice.length, since_write: self.since_write, may_pace }
+        let may_pace = self.pacing != Pacing::Off && config.quirks.carryover.is_certain() && !resting;
+        let eager = may_pace
+            && self.pacing == Pacing::Fine
+            && self.eagerness.is_on()
+            && self.queues.iter().any(Queue::is_throttled);
+        Context { config, slice: self.slice.length, since_write: self.since_write, may_pace, eager }
     }
 
     fn present(&self) -> PerDirection<CapRates> {
@@ -258,17 +265,23 @@ impl Throttle {
     }
 
     fn next_write(&self, moves: &Moves) -> Option<PerDirection<CapRates>> {
-        if self.since_write < same_jiffy::spacing(self.config.quirks.jiffy) {
+        // A burst that has just begun has no debt worth keeping, and no time to lose.
+        let surge = self.queues.iter().any(Queue::has_surged) && moves.iter().any(Move::is_leap);
+        // Waiting requests are released at the next jiffy, so if some have passed, that has come.
+        let released = self.context().eager
+            && self.queues.iter().any(Queue::has_progressed)
+            && self.since_write >= FAST_SAMPLE / 2;
+        if !surge && !released && self.since_write < same_jiffy::spacing(self.config.quirks.jiffy) {
             return None;
         }
 
         let must_rise = moves.iter().any(|cap| cap.must_rise);
-        if !must_rise && !self.is_due(moves) {
+        if !must_rise && !surge && !self.is_due(moves) {
             return None;
         }
         let next = moves.next();
         // Limits that are being removed have no debt worth keeping.
-        let one_file = self.config.quirks.separate_files && next.read.bytes.is_finite();
+        let one_file = self.config.quirks.separate_files && next.read.bytes.is_finite() && !surge;
         Some(if one_file {
             same_jiffy::one_cap(self.present(), next, |direction, unit| moves.of(direction, unit).priority())
         } else {

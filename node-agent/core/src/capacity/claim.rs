@@ -6,6 +6,11 @@ use std::time::Duration;
 const HELD_INTERVALS: f64 = 3.5;
 /// A tenant counts as quiet for this long after its last request.
 const QUIET_FOR: Duration = Duration::from_secs(1);
+/// The weight of the newest step in a quiet tenant's demand. It makes so few requests that one step is mostly noise,
+/// which would move its neighbours' caps up and down.
+const QUIET_SMOOTHING: f64 = 0.15;
+/// A demand that grows by this factor is no noise.
+const GROWTH: f64 = 3.0;
 
 /// What a tenant's policy entitles it to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,7 +54,16 @@ impl Claimant {
             self.quiet_until = now + QUIET_FOR;
         }
         let held = now < self.held_until;
-        let demand = if held { claim.demand.max(self.held_demand) } else { claim.demand };
+        let smooth = claim.quiet
+            && self.claim.quiet
+            && claim.terms.reservation > 0.0
+            && claim.demand < GROWTH * self.claim.demand;
+        let demand = if smooth {
+            self.claim.demand + QUIET_SMOOTHING * (claim.demand - self.claim.demand)
+        } else {
+            claim.demand
+        };
+        let demand = if held { demand.max(self.held_demand) } else { demand };
         self.claim = Claim { demand, held, quiet: now < self.quiet_until, ..claim };
     }
 }

@@ -19,6 +19,12 @@ fn requests(sample: &Sample) -> u64 {
     sample.iter().map(|(_, count)| count).sum()
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Percentiles {
+    pub p10: Duration,
+    pub p99: Duration,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Histogram(VecDeque<Sample>);
 
@@ -36,12 +42,12 @@ impl Histogram {
         self.0.clear();
     }
 
-    /// The 99th percentile, once there are enough requests.
+    /// The 10th and the 99th percentile, once there are enough requests.
     ///
-    /// A quiet tenant makes too few requests a second to show it, and their maximum is mostly noise. So it is
+    /// A quiet tenant makes too few requests a second to show the 99th, and their maximum is mostly noise. So it is
     /// extrapolated from the median and the 90th percentile: it lies 1.8 times as far from the median in a normal
     /// distribution, and 2.4 times in an exponential one.
-    pub fn p99(&self) -> Option<Duration> {
+    pub fn percentiles(&self) -> Option<Percentiles> {
         let mut merged = BTreeMap::<Duration, u64>::new();
         self.0.iter().flatten().for_each(|(latency, count)| *merged.entry(*latency).or_default() += count);
         let total: u64 = merged.values().sum();
@@ -52,11 +58,12 @@ impl Histogram {
                 (below * 100 >= total * percent).then_some(*latency)
             })
         };
-        match total {
+        let p99 = match total {
             ..LEAST_REQUESTS => None,
             MANY_REQUESTS.. => percentile(99),
             _ => percentile(50).zip(percentile(90)).map(|(median, high)| median + (high - median) * 2),
-        }
+        };
+        Some(Percentiles { p10: percentile(10)?, p99: p99? })
     }
 }
 
@@ -69,7 +76,7 @@ mod tests {
         for sample in samples {
             histogram.push(sample.iter().map(|(millis, count)| (Duration::from_millis(*millis), *count)).collect());
         }
-        histogram.p99().map(|p99| p99.as_millis())
+        histogram.percentiles().map(|found| found.p99.as_millis())
     }
 
     #[test]

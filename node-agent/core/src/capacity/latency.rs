@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::histogram::{Histogram, Sample};
+use super::histogram::{Histogram, Percentiles, Sample};
 
 /// The others are let go when the tenant has made no request for this long.
 const IDLE_AFTER: Duration = Duration::from_millis(1200);
@@ -24,6 +24,8 @@ const GAIN: f64 = 0.3;
 const HELPED: f64 = 0.8;
 /// Where the target cannot be met, the goal is this many times the lowest latency that was reached.
 const RELAXED: f64 = 1.5;
+/// It is tried again after this long.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 /// How a latency target fares.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,6 +79,9 @@ pub(super) struct LatencyController {
     reference: Option<(f64, Duration)>,
     /// The lowest latency that slowing the others has reached, while that is over the target.
     best: Option<Duration>,
+    best_expires: Duration,
+    /// The 10th percentile before the last cut, while the latency has stayed over the goal.
+    fastest_at_cut: Option<Duration>,
     p99: Option<Duration>,
     state: LatencyState,
 }
@@ -101,11 +106,12 @@ impl LatencyController {
         if self.active_at.is_none_or(|at| now > at + IDLE_AFTER) {
             *self = Self { stepped_at: now, ..Self::default() };
         }
-        let Some(p99) = self.histogram.p99() else { return self.allowance };
+        let Some(latency @ Percentiles { p10, p99 }) = self.histogram.percentiles() else { return self.allowance };
         self.p99 = Some(p99);
-        let goal = self.goal(target, p99, load);
+        let goal = self.goal(now, target, latency, load);
         let ratio = p99.div_duration_f64(goal);
         if ratio > FAR_OVER || (ratio > DEADBAND.1 && !load.binding) {
+            self.fastest_at_cut = Some(p10);
             self.cut(now, load);
         } else if load.binding {
             let error = (ratio.clamp(DEADBAND.0, DEADBAND.1) / ratio).ln().min(1.0);
@@ -127,17 +133,22 @@ impl LatencyController {
     }
 
     /// The latency to aim for: the target, unless slowing the others has been seen not to reach it.
-    fn goal(&mut self, target: Duration, p99: Duration, load: Load) -> Duration {
-        self.best = self.best.map(|best| best.min(p99)).filter(|best| *best > target);
+    fn goal(&mut self, now: Duration, target: Duration, Percentiles { p10, p99 }: Percentiles, load: Load) -> Duration {
+        self.best = self.best.map(|best| best.min(p99)).filter(|best| *best > target && now < self.best_expires);
         let goal = |best: Option<Duration>| best.map_or(target, |best| best.mul_f64(RELAXED));
         if p99 <= goal(self.best).mul_f64(DEADBAND.1) {
-            self.reference = None;
+            (self.reference, self.fastest_at_cut) = (None, None);
             return goal(self.best);
         }
         let (others, latency) = *self.reference.get_or_insert((load.others, p99));
         let halved = load.binding && load.others <= others / 2.0;
-        if load.reducible <= 0.0 || (halved && p99 > latency.mul_f64(HELPED)) {
-            (self.best, self.reference) = (Some(p99), None);
+        // If even its fastest requests miss the target, and the last cut did not help them, that is the disk's own time.
+        let too_slow = p10 > target
+            && self.best.is_none()
+            && self.fastest_at_cut.is_some_and(|before| p10 > before.mul_f64(HELPED));
+        if too_slow || load.reducible <= 0.0 || (halved && p99 > latency.mul_f64(HELPED)) {
+            self.best = Some(if too_slow { p99.min(p10 * 2) } else { p99 });
+            (self.best_expires, self.reference) = (now + RETRY_AFTER, None);
         } else if halved {
             self.reference = Some((load.others, p99));
         }
@@ -166,7 +177,9 @@ mod tests {
                 self.now += INTERVAL;
                 let others = self.allowance.unwrap_or(f64::INFINITY).min(365.0);
                 let latency = Duration::from_secs_f64(0.003 / (1.0 - (others + 30.0) / 400.0));
-                self.controller.record(self.now, vec![(latency, requests)]);
+                // Until the disk is full, some requests find it free.
+                let fastest = if others < 365.0 { Duration::from_micros(2500) } else { latency };
+                self.controller.record(self.now, vec![(fastest, requests / 6), (latency, requests - requests / 6)]);
                 let load = Load { own: 30.0, others, reducible: others - 10.0, binding: others < 365.0 };
                 self.allowance = self.controller.step(self.now, Duration::from_millis(target_millis), load);
                 others / 400.0
@@ -194,6 +207,8 @@ mod tests {
     #[test]
     fn a_target_that_the_disk_cannot_meet_is_reported_and_starves_nobody() {
         let mut bench = Bench::default();
+        bench.run(5, 1, 6);
+        assert_eq!(bench.controller.view().state, LatencyState::Unreachable);
         let parts = bench.run(40, 1, 6);
         assert!(parts.iter().all(|part| *part > 0.05), "{parts:?}");
         assert!(parts[150..].iter().all(|part| *part > 0.15), "{parts:?}");

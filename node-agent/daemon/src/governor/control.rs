@@ -267,7 +267,7 @@ impl Governor {
             }));
         }
         let members = subtrees(&mut self.tenants).flat_map(|subtree| subtree.members.values_mut());
-        members.zip(pacing::choose(&candidates)).for_each(|(member, allowed)| member.throttle.allow_pacing(allowed));
+        members.zip(pacing::choose(&candidates)).for_each(|(member, pacing)| member.throttle.set_pacing(pacing));
     }
 
     fn housekeeping(&mut self, now: Duration) {

@@ -1,7 +1,11 @@
 //! Chooses the cgroups that are paced, since pacing all of a full node's would cost too much processor time.
 
+use iorm_core::actuator::Pacing;
+
 /// The most cgroups that are paced at a time.
-pub const MOST_PACED: usize = 8;
+const MOST_PACED: usize = 8;
+/// Fine pacing costs twice as much, so it is given only while no more than this many are throttled.
+const MOST_FINE: usize = MOST_PACED / 2;
 
 /// A cgroup, in the order in which it is chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,13 +17,16 @@ pub struct Candidate {
     pub paced: bool,
 }
 
-/// Whether each candidate may be paced. While there is room, those that are not throttled yet may too.
-pub fn choose(candidates: &[Candidate]) -> Vec<bool> {
+/// How each candidate may be paced. While there is room, those that are not throttled yet may too.
+pub fn choose(candidates: &[Candidate]) -> Vec<Pacing> {
     let mut throttled: Vec<_> = (0..candidates.len()).filter(|index| candidates[*index].throttled).collect();
-    let mut allowed = vec![throttled.len() < MOST_PACED; candidates.len()];
+    let mut chosen = vec![if throttled.len() < MOST_PACED { Pacing::Normal } else { Pacing::Off }; candidates.len()];
+    let few = throttled.len() <= MOST_FINE;
     throttled.sort_by_key(|index| std::cmp::Reverse(candidates[*index]));
-    throttled.into_iter().take(MOST_PACED).for_each(|index| allowed[index] = true);
-    allowed
+    for index in throttled.into_iter().take(MOST_PACED) {
+        chosen[index] = if few && candidates[index].shares_a_disk { Pacing::Fine } else { Pacing::Normal };
+    }
+    chosen
 }
 
 #[cfg(test)]
@@ -31,7 +38,8 @@ mod tests {
 
     #[test]
     fn while_there_is_room_all_may_be_paced() {
-        assert_eq!(choose(&[PACED_ALONE, IDLE]), [true, true]);
+        let sharing = Candidate { throttled: true, ..IDLE };
+        assert_eq!(choose(&[PACED_ALONE, IDLE, sharing]), [Pacing::Normal, Pacing::Normal, Pacing::Fine]);
     }
 
     #[test]
@@ -40,7 +48,7 @@ mod tests {
         candidates.extend([PACED_ALONE; MOST_PACED]);
         candidates.push(Candidate { throttled: true, ..IDLE });
         let allowed = choose(&candidates);
-        assert_eq!((allowed[0], allowed[1], allowed.last()), (false, false, Some(&true)));
-        assert_eq!(allowed.iter().filter(|allowed| **allowed).count(), MOST_PACED);
+        assert_eq!((allowed[0], allowed[1], allowed.last()), (Pacing::Off, Pacing::Off, Some(&Pacing::Normal)));
+        assert_eq!(allowed.iter().filter(|pacing| **pacing != Pacing::Off).count(), MOST_PACED);
     }
 }
