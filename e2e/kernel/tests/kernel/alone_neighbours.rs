@@ -1,10 +1,13 @@
-//! Even pacing, and contention on one disk: short forms of the benchmarks.
+//! Even pacing, contention on one disk, and loads far under their limit: short forms of the benchmarks.
 //!
 //! A few seconds give too few requests for a steady p99, so most of these judge the 90th percentile.
 
 use anyhow::Result;
 use iorm_kernel_tests::neighbour::{self, Case, DATASHEET, Outcome, UNATTRIBUTED};
-use iorm_kernel_tests::{Rig, between, near, pacing};
+use iorm_kernel_tests::under_limit::Fleet;
+use iorm_kernel_tests::{Rig, between, guest, near, pacing, percentile};
+
+use crate::common::{MOST_EXCESS, TOLERANCE, set_limit};
 
 const SECONDS: f64 = 4.0;
 
@@ -60,4 +63,18 @@ fn a_latency_target_protects_with_no_datasheet_and_lets_go() -> Result<()> {
     let outcome = protects(Case::Target, 4.0, 0.3)?;
     assert_eq!(outcome.cause(), Some("LatencyTarget"));
     between("seconds to let go", outcome.let_go_after(), 0.0, 3.0)
+}
+
+#[test]
+fn queries_far_under_the_limit_are_not_slowed_and_waking_keeps_the_burst_bound() -> Result<()> {
+    let (rig, limit) = (Rig::new(2)?, if guest::inside() { 1000.0 } else { 10_000.0 });
+    set_limit(&rig, "acme", limit)?;
+    let fleet = Fleet::start(&rig, limit, 10)?;
+    let queries = fleet.query(5.0)?;
+    println!("{queries:?}");
+    let slowdown = percentile(queries.governed, 50) / percentile(queries.free, 50);
+    between("the median query, over that with no limit", slowdown, 0.0, 2.0)?;
+    let (burst, delivered) = fleet.wake(4.0)?;
+    between("seconds gained on waking", burst, 0.0, MOST_EXCESS)?;
+    near("delivered afterwards, of the limit", delivered, 1.0, TOLERANCE)
 }

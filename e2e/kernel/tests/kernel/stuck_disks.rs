@@ -1,7 +1,8 @@
 //! Disks that cannot do what is asked of them.
 
 use anyhow::Result;
-use iorm_kernel_tests::{Disk, Load, pause, wait_for};
+use iorm_kernel_tests::neighbour::{self, Case};
+use iorm_kernel_tests::{Disk, Load, Rig, between, pause, wait_for};
 
 use crate::common::*;
 
@@ -49,4 +50,11 @@ fn a_disk_whose_queue_is_frozen_does_not_stall_the_control_of_another() -> Resul
     wait_for("the disks to be governed again", || {
         Ok(agents[0].tenant("stuck")?.volumes.iter().filter(|volume| volume.enforced).count() == 2)
     })
+}
+
+#[test]
+fn a_latency_target_that_the_disk_cannot_meet_is_reported_and_starves_nobody() -> Result<()> {
+    let outcome = neighbour::run(&Rig::new(1)?, Case::Unreachable, 3.0)?;
+    assert_eq!(outcome.target_state(), Some("Unreachable"));
+    between("the other tenant's part of the disk", outcome.noisy_part(&outcome.judged), 0.25, f64::INFINITY)
 }
