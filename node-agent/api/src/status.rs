@@ -150,6 +150,9 @@ pub struct TenantStatus {
     pub cluster_usage: Rates,
     /// Mirror copies written on this node, which are never charged.
     pub mirror: Rates,
+    /// What it does on this node outside its budget: in folders of a shared filesystem under `Skip`, and in
+    /// ephemeral storage under `Observe`.
+    pub unbilled: Rates,
     /// The tenant's banked credit in seconds of its limit; negative in debt.
     pub credit_seconds: f64,
     /// The part of the node's datasheet capacity that the tenant uses; absent on unknown hardware.

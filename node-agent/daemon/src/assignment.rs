@@ -1,10 +1,12 @@
 //! What a policy source hands to the governor: this node's tenants, and where their volumes are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use iorm_crds::{DiskProfile, Hardware, TenantPolicy, VolumeClass};
+use iorm_crds::{Ceilings, DiskProfile, Hardware, TenantPolicy, VolumeClass};
 use iorm_linux::DeviceNumber;
+
+use crate::cgroup_device::CgroupDevice;
 
 /// Everything that this node has to enforce. Each one replaces the last.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,12 +28,17 @@ pub struct TenantAssignment {
     pub policy: TenantPolicy,
     /// The 99th percentile of latency to hold for its requests.
     pub latency_target: Option<Duration>,
+    /// The fastest that its credit is spent. An absent figure means three times the limit.
+    pub burst_limits: Ceilings,
     /// The nodes that are expected to host the tenant: sorted, and with this one.
     pub hosts: Vec<String>,
     /// Whether storage servers on this node may admit the tenant through the gate.
     pub gate: bool,
     /// The tenant's volumes on this node.
     pub volumes: Vec<VolumeAssignment>,
+    /// Where its I/O is measured and shown, but neither billed nor limited. An entry that also carries the limit of
+    /// some volume is ignored, so nothing counts twice.
+    pub unbilled: BTreeSet<CgroupDevice>,
 }
 
 /// One use of a volume by one pod or binding.
@@ -45,6 +52,8 @@ pub struct VolumeAssignment {
     pub pod: Option<PodClaim>,
     /// How the volume's I/O is ranked and billed.
     pub class: VolumeClass,
+    /// Takes the place of the tenant's `perVolume` ceiling.
+    pub ceiling: Option<Ceilings>,
     /// Whether the pod's grace period is over, so that whatever is left of it is being killed.
     pub killed: bool,
     /// Whether an empty cgroup means that the workload is over. It is false while a pod may start another container,

@@ -62,7 +62,7 @@ pub fn plan(
                     is_pod: volume.pod.is_some(),
                     physical_disks: physical_disks(key.device),
                 },
-                ceiling: None,
+                ceiling: volume.ceiling.map(iorm_policy::rates),
                 measures_latency: tenant.latency_target.is_some() && tenant.policy.mode == Mode::Enforce,
                 pod_ending: volume.pod_ending,
                 killed: volume.killed,

@@ -128,6 +128,7 @@ impl Governor {
                 throughput: usage.bytes + view.peer_usage.throughput,
             },
             mirror: rates(mirror),
+            unbilled: Rates::default(),
             credit_seconds: view.credit,
             utilization: hardware_known.then_some(usage.busy + mirror.busy),
             throttled: flows().any(Flow::throttled),

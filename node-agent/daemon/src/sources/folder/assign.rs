@@ -35,7 +35,18 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
             let (policy, latency_target) = (policy.clone(), latency_target_micros.map(Duration::from_micros));
-            tenants.insert(name.to_owned(), TenantAssignment { policy, latency_target, hosts, gate, volumes });
+            tenants.insert(
+                name.to_owned(),
+                TenantAssignment {
+                    policy,
+                    latency_target,
+                    hosts,
+                    gate,
+                    volumes,
+                    burst_limits: Default::default(),
+                    unbilled: Default::default(),
+                },
+            );
         }
     }
     Scan {
@@ -80,6 +91,7 @@ impl<'a> Scanner<'a> {
             volume,
             pod: None,
             class: binding.class,
+            ceiling: None,
             killed: false,
             pod_ending: true,
             placement,

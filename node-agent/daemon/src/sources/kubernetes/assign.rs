@@ -80,6 +80,8 @@ impl Scanner {
                 hosts: tenant.hosts.clone(),
                 gate: tenant.gate,
                 volumes: Vec::new(),
+                burst_limits: Default::default(),
+                unbilled: Default::default(),
             };
             scan.assignment.tenants.insert(tenant.name.clone(), assigned);
         }
@@ -117,6 +119,7 @@ impl Scanner {
                     volume: persistent_volume,
                     pod: Some(PodClaim { namespace, pod, claim }),
                     class,
+                    ceiling: None,
                     killed,
                     pod_ending,
                     placement,
