@@ -16,7 +16,10 @@ spec:
   perVolume:
     iops: 8000
     throughput: 200Mi
+  volumeLimits:
+    - {storageClassNames: [fast], iopsPerGi: 30, throughputPerGi: 1Mi, minIops: 500, iops: 16000, throughput: 400Mi}
   burst: 1s # default
+  burstLimits: {iops: 96000, throughput: 1500Mi} # default: three times the limits
   pricing: Uniform # default
   redistribution: Adaptive # default
   controller: {alpha: 0.2, gain: 0.5, slew: 0.05, hold: 5s} # default

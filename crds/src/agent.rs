@@ -18,6 +18,12 @@ pub fn lease_name(node: &str) -> String {
 pub mod field {
     /// A StorageTenant's `latencyTarget`.
     pub const LATENCY_TARGET: &str = "latencyTarget";
+    /// A StorageTenant's `volumeLimits`.
+    pub const VOLUME_LIMITS: &str = "volumeLimits";
+    /// A StorageTenant's `burst` of more than 10 s.
+    pub const BURST: &str = "burst";
+    /// A StorageTenant's `burstLimits`.
+    pub const BURST_LIMITS: &str = "burstLimits";
     /// A HardwareGeneration's `disks`.
     pub const DISKS: &str = "disks";
     /// A NodeTarget's `hostMask`.

@@ -5,11 +5,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::rules::{Checker, Invalid, NAME, is_object_name};
+use crate::units::Quantity;
 
 /// Whose I/O, on which node and device, counts against which tenant.
 #[derive(CustomResource, Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "iorm.io", version = "v1alpha1", kind = "VolumeBinding", derive = "PartialEq")]
 #[kube(doc = "Puts one cgroup's I/O on one device under a tenant's budget. Read from files only.")]
+#[serde(rename_all = "camelCase")]
 pub struct VolumeBindingSpec {
     /// The node, as its agent's --node-name states it.
     pub node: String,
@@ -22,6 +24,12 @@ pub struct VolumeBindingSpec {
     /// Latency volumes are served before Bulk ones. Writes to a Mirror volume are counted and never charged.
     #[serde(default)]
     pub class: VolumeClass,
+    /// The storage class that the tenant's volumeLimits are matched against.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage_class_name: Option<String>,
+    /// The volume's size, such as 100Gi. An entry of volumeLimits that has a figure for each Gi needs it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capacity: Option<Quantity>,
 }
 
 /// What a volume's I/O is for.
@@ -62,6 +70,10 @@ impl VolumeBindingSpec {
             "spec.path",
             "must be the absolute path of a block device or of a directory on one, such as /dev/nvme0n1",
         );
+        checker.require(self.storage_class_name.as_deref().is_none_or(is_object_name), "spec.storageClassName", NAME);
+        if let Some(capacity) = &self.capacity {
+            checker.bytes("spec.capacity", capacity);
+        }
         checker.finish(())
     }
 }

@@ -21,6 +21,7 @@ mod target;
 mod tenant;
 mod tenant_status;
 mod units;
+mod volume_limits;
 
 pub use binding::{VolumeBinding, VolumeBindingSpec, VolumeClass};
 pub use definition::{definitions, to_yaml};
@@ -43,6 +44,7 @@ pub use tenant_status::{
     Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
 };
 pub use units::{Quantity, parse_bytes};
+pub use volume_limits::{VolumeLimit, VolumeLimitPolicy};
 
 /// The `apiVersion` of every kind here.
 pub const API_VERSION: &str = "iorm.io/v1alpha1";

@@ -63,6 +63,13 @@ pub struct Ceilings {
     pub throughput: Option<u64>,
 }
 
+impl Ceilings {
+    /// Whether neither binds.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 /// The controller's checked settings.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]

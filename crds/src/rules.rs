@@ -39,6 +39,7 @@ pub(crate) struct Count {
 }
 
 pub(crate) const IOPS: Count = Count { max: 1_000_000_000_000, example: 32_000 };
+pub(crate) const IOPS_PER_GI: Count = Count { max: 1_000_000_000, example: 3 };
 pub(crate) const WEIGHT: Count = Count { max: 10_000, example: 100 };
 
 impl Count {
@@ -76,7 +77,7 @@ pub(crate) struct Span {
     examples: &'static str,
 }
 
-pub(crate) const BURST: Span = Span { min: "0s", max: "10s", examples: "500ms or 2s" };
+pub(crate) const BURST: Span = Span { min: "0s", max: "1h", examples: "500ms or 2s" };
 pub(crate) const HOLD: Span = Span { min: "0s", max: "600s", examples: "500ms or 2s" };
 pub(crate) const LATENCY: Span = Span { min: "100us", max: "10s", examples: "500us or 10ms" };
 
@@ -135,6 +136,11 @@ pub(crate) fn bytes_cel() -> Value {
 pub(crate) fn listed_bytes_cel() -> Value {
     let range = "[quantity(self)].all(q, !q.isLessThan(quantity('1')) && !q.isGreaterThan(quantity('1Pi')))";
     cel(&format!("type(self) == int ? self >= 1 && self <= {MAX_BYTES} : size(self) <= {MAX_TEXT} && {range}"), BYTES)
+}
+
+/// A CEL expression that gives the quantity at `path`, which may be a bare number.
+pub(crate) fn quantity_cel(path: &str) -> String {
+    format!("(type({path}) == int ? quantity('0').add(int({path})) : quantity({path}))")
 }
 
 /// Gathers errors, so that one run reports them all. A refused value reads as zero, which `finish` discards.

@@ -11,7 +11,8 @@ use crate::agent::{AgentReport, LEASE_RENEWED};
 use crate::binding::VolumeClass;
 use crate::disk::DiskProfile;
 use crate::hardware::Hardware;
-use crate::policy::TenantPolicy;
+use crate::policy::{Ceilings, TenantPolicy};
+use crate::volume_limits::VolumeLimitPolicy;
 
 /// The [`NodeTargetSpec::format_version`] that every release reads. New optional fields do not change it.
 pub const FORMAT_VERSION: u32 = 1;
@@ -74,7 +75,13 @@ pub struct TargetTenant {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub latency_target_micros: Option<u64>,
-    /// The first generation of this NodeTarget that held this policy and this latency target.
+    /// Its burstLimits.
+    #[serde(default, skip_serializing_if = "Ceilings::is_empty")]
+    pub burst_limits: Ceilings,
+    /// Its volumeLimits, in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub volume_limits: Vec<VolumeLimitPolicy>,
+    /// The first generation of this NodeTarget that held this policy, latency target, burstLimits and volumeLimits.
     #[serde(default)]
     pub policy_since: i64,
     /// The whole limit as a part of this node's capacity. Absent on unknown hardware.
@@ -111,6 +118,9 @@ pub struct TargetVolume {
     /// The PersistentVolume's storage class.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub storage_class: String,
+    /// The PersistentVolume's capacity, in bytes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capacity: Option<u64>,
     /// Whether the pod gets a filesystem or a raw device.
     #[serde(default)]
     pub mode: VolumeMode,

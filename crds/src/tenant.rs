@@ -7,15 +7,20 @@ use serde::{Deserialize, Serialize};
 use crate::policy::{
     Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
 };
-use crate::rules::{BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, LATENCY, WEIGHT, bytes_cel, cel};
+use crate::rules::{
+    BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, LATENCY, WEIGHT, bytes_cel, cel, quantity_cel,
+};
 use crate::selector::{self, LabelSelector};
 use crate::tenant_status::StorageTenantStatus;
 use crate::units::Quantity;
+use crate::volume_limits::{VolumeLimit, VolumeLimitPolicy};
 
 const SOME_LIMIT: &str = "set iops, throughput or both";
 const SOME_NAMESPACE: &str = "set namespaces or namespaceSelector; `namespaceSelector: {}` takes every namespace";
 const NO_GATE: &str = "cannot be Namespace with storageNodeSelector, because the gate knows no namespaces; remove one";
 const RESERVATION: &str = "must not exceed spec.limits.iops; lower it or raise the limit";
+const BURST_IOPS: &str = "needs spec.limits.iops, and must not be below it; raise it or remove it";
+const BURST_THROUGHPUT: &str = "needs spec.limits.throughput, and must not be below it; raise it or remove it";
 
 /// The budget, whose volumes it covers, and how it is enforced.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -42,6 +47,13 @@ const RESERVATION: &str = "must not exceed spec.limits.iops; lower it or raise t
         "message": NO_GATE,
         "fieldPath": ".budgetPer"
     },
+    {
+        "rule": "!has(self.burstLimits) || !has(self.burstLimits.iops) || \
+                 (has(self.limits.iops) && self.burstLimits.iops >= self.limits.iops)",
+        "message": BURST_IOPS,
+        "fieldPath": ".burstLimits.iops"
+    },
+    {"rule": burst_throughput_rule(), "message": BURST_THROUGHPUT, "fieldPath": ".burstLimits.throughput"},
     // Files need no selector, so this rule alone has no twin in Rust.
     {
         "rule": "has(self.selector) || has(self.storageNodeSelector)",
@@ -65,10 +77,19 @@ pub struct StorageTenantSpec {
     /// A further ceiling on each volume.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub per_volume: Option<Limits>,
-    /// The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 10s.
+    /// Ceilings on each volume by storage class, fixed or by size. The first entry that matches a volume takes the
+    /// place of perVolume for it. At most 12 entries.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 12))]
+    pub volume_limits: Vec<VolumeLimit>,
+    /// The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 1h.
     #[serde(default = "default_burst")]
     #[schemars(extend("x-kubernetes-validations" = [BURST.cel()]))]
     pub burst: String,
+    /// The fastest that banked budget is spent, across the whole cluster. Each figure is at least the limit, and three
+    /// times the limit by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub burst_limits: Option<Limits>,
     /// How a mixed load is priced. Uniform: every quantum costs one, on any hardware. Datasheet: a small read costs
     /// one, and writes and large requests cost what the node's datasheet says.
     #[serde(default)]
@@ -192,6 +213,14 @@ impl Default for Controller {
     }
 }
 
+fn burst_throughput_rule() -> String {
+    let [fastest, limit] = ["self.burstLimits.throughput", "self.limits.throughput"].map(quantity_cel);
+    format!(
+        "!has(self.burstLimits) || !has(self.burstLimits.throughput) || \
+         (has(self.limits.throughput) && !{fastest}.isLessThan({limit}))"
+    )
+}
+
 fn default_burst() -> String {
     seconds(TenantPolicy::default().burst_millis)
 }
@@ -240,6 +269,16 @@ impl StorageTenantSpec {
             checker.require(kept <= limit, "spec.reservation.iops", RESERVATION);
         }
         checker.require(!self.is_per_namespace() || self.storage_node_selector.is_none(), "spec.budgetPer", NO_GATE);
+        self.check_volume_limits(&mut checker);
+        let fastest = self.check_burst_limits(&mut checker);
+        for (field, fastest, limit, message) in [
+            ("spec.burstLimits.iops", fastest.iops, policy.limits.iops, BURST_IOPS),
+            ("spec.burstLimits.throughput", fastest.throughput, policy.limits.throughput, BURST_THROUGHPUT),
+        ] {
+            if let Some(fastest @ 1..) = fastest {
+                checker.require(limit.is_some_and(|limit| fastest >= limit), field, message);
+            }
+        }
         if let Some(target) = &self.latency_target {
             checker.duration("spec.latencyTarget", target, &LATENCY);
         }
@@ -261,5 +300,24 @@ impl StorageTenantSpec {
     /// `latencyTarget` in microseconds, if it is set. [`Self::policy`] reports one that is not valid.
     pub fn latency_target_micros(&self) -> Option<u64> {
         LATENCY.read(self.latency_target.as_ref()?)?.as_micros().try_into().ok()
+    }
+
+    /// `burstLimits` in plain numbers. [`Self::policy`] reports a figure that is not valid.
+    pub fn burst_limits(&self) -> Ceilings {
+        self.check_burst_limits(&mut Checker::default())
+    }
+
+    /// `volumeLimits` in plain numbers, in order. [`Self::policy`] reports an entry that is not valid.
+    pub fn volume_limits(&self) -> Vec<VolumeLimitPolicy> {
+        self.check_volume_limits(&mut Checker::default())
+    }
+
+    fn check_burst_limits(&self, checker: &mut Checker) -> Ceilings {
+        self.burst_limits.as_ref().map(|limits| limits.check(checker, "spec.burstLimits")).unwrap_or_default()
+    }
+
+    fn check_volume_limits(&self, checker: &mut Checker) -> Vec<VolumeLimitPolicy> {
+        let entries = self.volume_limits.iter().enumerate();
+        entries.map(|(index, entry)| entry.check(checker, &format!("spec.volumeLimits[{index}]"))).collect()
     }
 }

@@ -48,13 +48,13 @@ proptest! {
     }
 
     #[test]
-    fn a_burst_is_the_sum_of_its_parts(seconds in 0u32..12, millis in 0u32..2000) {
+    fn a_burst_is_the_sum_of_its_parts(seconds in 3590u32..3602, millis in 0u32..2000) {
         let parsed = parse(tenant("a", &format!("{{limits: {{iops: 1}}, burst: {seconds}s{millis}ms}}")));
         let burst = parsed.manifests.first().map(|manifest| match manifest {
             Manifest::StorageTenant(tenant) => tenant.spec.policy().unwrap().burst_millis,
             other => panic!("{other:?}"),
         });
-        prop_assert_eq!(burst, Some(seconds * 1000 + millis).filter(|sum| *sum <= 10_000));
+        prop_assert_eq!(burst, Some(seconds * 1000 + millis).filter(|sum| *sum <= 3_600_000));
     }
 
     #[test]

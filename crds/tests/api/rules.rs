@@ -1,7 +1,7 @@
 //! Defaults and validation. The cluster suite puts the same cases to a real API server.
 
 use iorm_crds::manifest::Manifest;
-use iorm_crds::{Ceilings, DiskProfile, LabelSelector, TenantPolicy};
+use iorm_crds::{Ceilings, DiskProfile, LabelSelector, TenantPolicy, VolumeLimitPolicy};
 use serde_json::json;
 
 use crate::{clean, parse, path, read, tenant};
@@ -43,11 +43,11 @@ fn an_error_names_file_object_field_and_fix() {
     let errors = |spec| parse(tenant("acme", spec)).errors.iter().map(ToString::to_string).collect::<Vec<_>>();
     let place = "a.yaml: document 1 (StorageTenant acme): spec";
     assert_eq!(
-        errors("{limits: {iops: 0}, burst: 1m}"),
+        errors("{limits: {iops: 0}, burst: 2h}"),
         [
             format!("{place}.limits.iops: must be a whole number from 1 to 1000000000000, such as 32000 (found 0)"),
             format!(
-                "{place}.burst: must be a duration from 0s to 10s, with its unit, such as 500ms or 2s (found \"1m\")"
+                "{place}.burst: must be a duration from 0s to 1h, with its unit, such as 500ms or 2s (found \"2h\")"
             ),
         ]
     );
@@ -122,4 +122,26 @@ fn a_disk_must_match_every_glob_that_is_set() {
         let profile = DiskProfile { name: name.map(Into::into), model: model.map(Into::into), ..Default::default() };
         assert_eq!(profile.matches("nvme1n1", "Example X1 a/b 4TB    "), expected, "{profile:?}");
     }
+}
+
+#[test]
+fn a_volume_has_the_ceiling_of_the_first_entry_that_matches_its_class() {
+    let entries = "[{storageClassNames: [gold], iops: 8000}, {storageClassNames: [gold, std], iopsPerGi: 60, \
+                   throughputPerGi: 1Mi, minIops: 100, iops: 3000}, {iopsPerGi: 1}]";
+    let manifests = clean(tenant("a", &format!("{{limits: {{iops: 1}}, volumeLimits: {entries}}}")));
+    let Manifest::StorageTenant(tenant) = &manifests[0] else { panic!("not a tenant") };
+    let entries = tenant.spec.volume_limits();
+    for (class, mebibytes, iops, throughput) in [
+        ("gold", Some(5120), 8000, None),
+        ("std", Some(5120), 300, Some(5 << 20)),
+        ("std", Some(2560), 150, Some(5 << 19)),
+        ("std", Some(1024), 100, Some(1 << 20)),
+        ("std", Some(1 << 20), 3000, Some(1 << 30)),
+        ("std", None, 3000, None),
+        ("", Some(1), 1, None),
+    ] {
+        let ceiling = VolumeLimitPolicy::find(&entries, class).unwrap().ceiling(mebibytes.map(|it: u64| it << 20));
+        assert_eq!(ceiling, Ceilings { iops: Some(iops), throughput }, "{class} {mebibytes:?}");
+    }
+    assert_eq!(VolumeLimitPolicy::find(&entries[..2], "other"), None);
 }

@@ -113,7 +113,7 @@ spec: {limits: {iops: 100}, selector: {namespaces: [a]}, perVolume: {iops: 0}}
 apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: long-burst, annotations: {field: "spec.burst"}}
-spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 10001ms}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 1h1ms}
 ---
 apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
@@ -305,3 +305,68 @@ apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: gate-per-namespace, annotations: {field: "spec.budgetPer"}}
 spec: {limits: {iops: 100}, selector: {namespaces: [a]}, budgetPer: Namespace, storageNodeSelector: {}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: slow-burst, annotations: {field: "spec.burstLimits.iops"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burstLimits: {iops: 99}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: burst-of-no-limit, annotations: {field: "spec.burstLimits.iops"}}
+spec: {limits: {throughput: 1Mi}, selector: {namespaces: [a]}, burstLimits: {iops: 500}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: burst-of-no-bytes, annotations: {field: "spec.burstLimits.throughput"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burstLimits: {throughput: 1Gi}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: slow-burst-text, annotations: {field: "spec.burstLimits.throughput"}}
+spec: {limits: {throughput: 1Mi}, selector: {namespaces: [a]}, burstLimits: {throughput: 1M}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: slow-burst-number, annotations: {field: "spec.burstLimits.throughput"}}
+spec: {limits: {throughput: 1Mi}, selector: {namespaces: [a]}, burstLimits: {throughput: 1048575}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: slow-burst-of-number, annotations: {field: "spec.burstLimits.throughput"}}
+spec: {limits: {throughput: 1025}, selector: {namespaces: [a]}, burstLimits: {throughput: 1Ki}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: no-ceiling, annotations: {field: "spec.volumeLimits[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{storageClassNames: [gold]}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: zero-per-gi, annotations: {field: "spec.volumeLimits[1].iopsPerGi"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{iops: 1}, {iopsPerGi: 0}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: megabytes-per-gi, annotations: {field: "spec.volumeLimits[0].throughputPerGi"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{throughputPerGi: 1MB}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: huge-ceiling, annotations: {field: "spec.volumeLimits[0].throughput"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{throughput: 2Pi}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: least-alone, annotations: {field: "spec.volumeLimits[0].minIops"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{iops: 100, minIops: 10}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: least-above-most, annotations: {field: "spec.volumeLimits[0].minIops"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{iopsPerGi: 3, iops: 100, minIops: 101}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: many-ceilings, annotations: {field: "spec.volumeLimits"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [&a {iops: 1}, *a, *a, *a, *a, *a, *a, *a, *a, *a, *a, *a, *a]}

@@ -48,7 +48,7 @@ spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 0s}
 apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: longest-burst}
-spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 10s}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, burst: 1h}
 ---
 apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
@@ -123,3 +123,23 @@ apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: per-namespace}
 spec: {limits: {iops: 100}, selector: {namespaces: [a]}, budgetPer: Namespace}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: even-burst}
+spec: {limits: {iops: 100, throughput: 1Mi}, selector: {namespaces: [a]}, burstLimits: {iops: 100, throughput: 1048576}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: fast-burst}
+spec: {limits: {throughput: 1000}, selector: {namespaces: [a]}, burstLimits: {throughput: 1.5Gi}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: fixed-ceiling}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{storageClassNames: [gold], iops: 8000, throughput: 250Mi}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: ceiling-by-size}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{iopsPerGi: 3, throughputPerGi: 262144, minIops: 100, iops: 100}]}

@@ -11,14 +11,20 @@ use crate::world::World;
 /// How long an agent may leave a plan unanswered.
 const ANSWER_TIMEOUT: SignedDuration = SignedDuration::from_secs(60);
 
+/// The longest `burst` of release 0.1.0. Its agent takes a longer one, but loses the credit when it restarts.
+const RELEASED_BURST_MILLIS: u32 = 10_000;
+
 /// Why a volume is unenforced: a reason and a message.
 pub type Cause<'a> = (&'a str, &'a str);
 
 type IsSet = fn(&NodeTargetSpec, &TargetTenant) -> bool;
 
 /// Each field that an older agent would pass over in silence, with whether a tenant's entry depends on it.
-const NEW_FIELDS: [(&str, IsSet); 2] = [
+const NEW_FIELDS: [(&str, IsSet); 5] = [
     (field::LATENCY_TARGET, |_, entry| entry.latency_target_micros.is_some()),
+    (field::VOLUME_LIMITS, |_, entry| !entry.volume_limits.is_empty()),
+    (field::BURST, |_, entry| entry.policy.burst_millis > RELEASED_BURST_MILLIS),
+    (field::BURST_LIMITS, |_, entry| !entry.burst_limits.is_empty()),
     (field::DISKS, |spec, _| !spec.disks.is_empty()),
 ];
 

@@ -11,15 +11,14 @@ mod ownership;
 mod size;
 mod status;
 mod tally;
+mod terms;
 #[cfg(test)]
 mod tests;
 mod uses;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use iorm_crds::{
-    HardwareGenerationStatus, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume, TenantPolicy,
-};
+use iorm_crds::{HardwareGenerationStatus, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume};
 use k8s_openapi::jiff::Timestamp;
 
 use crate::world::World;
@@ -27,6 +26,7 @@ pub use capacity::Load;
 pub use conditions::{clip, is_fault};
 use ownership::Owners;
 use size::Hosts;
+use terms::Terms;
 pub use uses::DEPARTED_RETENTION;
 
 /// What the cluster's objects should be.
@@ -82,25 +82,14 @@ pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let by_tenant = presences.iter().map(|(name, nodes)| (name.clone(), nodes.keys().copied().collect()));
     let hosts = Hosts::new(nodes.into_iter().collect(), by_tenant);
     for (name, nodes) in presences {
-        let Some(terms @ (policy, latency_target_micros)) = terms(world, &name) else { continue };
+        let Some(terms) = Terms::find(world, &name) else { continue };
         for (node, Presence { gate, mut volumes }) in nodes {
             volumes.sort_by(|a, b| order(a).cmp(&order(b)));
             volumes.shrink_to_fit();
             let Some(target) = targets.get_mut(node) else { continue };
-            target.tenants.push(TargetTenant {
-                name: name.clone(),
-                policy: policy.clone(),
-                latency_target_micros,
-                policy_since: policy_since(world, node, &name, terms),
-                utilization: target
-                    .hardware
-                    .as_ref()
-                    .map(|it| capacity::utilization(policy, it, settings.baseline_block)),
-                hosts: Vec::new(),
-                host_mask: None,
-                gate,
-                volumes,
-            });
+            let utilization = |it| capacity::utilization(&terms.policy, it, settings.baseline_block);
+            let utilization = target.hardware.as_ref().map(utilization);
+            target.tenants.push(TargetTenant { utilization, gate, volumes, ..terms.entry(world, node, &name) });
         }
     }
 
@@ -128,29 +117,6 @@ fn order(volume: &TargetVolume) -> [&str; 5] {
 /// A tenant's entry in a node's stored NodeTarget.
 fn stored<'a>(world: &'a World, node: &str, tenant: &str) -> Option<&'a TargetTenant> {
     world.targets.get(node)?.tenant(tenant)
-}
-
-/// A tenant's policy, and its latency target in microseconds.
-type Terms<'a> = (&'a TenantPolicy, Option<u64>);
-
-fn terms_of(entry: &TargetTenant) -> Terms<'_> {
-    (&entry.policy, entry.latency_target_micros)
-}
-
-/// The tenant's terms or, while its spec is invalid, the last good ones.
-fn terms<'a>(world: &'a World, name: &str) -> Option<Terms<'a>> {
-    match &world.tenants.get(budget::tenant(name))?.checked {
-        Ok((spec, policy)) => Some((policy, spec.latency_target_micros())),
-        Err(_) => world.targets.keys().find_map(|node| stored(world, node, name)).map(terms_of),
-    }
-}
-
-/// With this, one tenant's edit does not make all its neighbours look unapplied until the agent catches up.
-fn policy_since(world: &World, node: &str, tenant: &str, terms: Terms) -> i64 {
-    let generation = world.targets.get(node).map_or(0, |target| target.identity.generation);
-    stored(world, node, tenant)
-        .filter(|entry| terms_of(entry) == terms && (1..=generation).contains(&entry.policy_since))
-        .map_or(generation + 1, |entry| entry.policy_since)
 }
 
 /// Each tenant with each node whose gate admits it.

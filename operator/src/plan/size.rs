@@ -97,7 +97,9 @@ fn entry_bytes(entry: &TargetTenant) -> usize {
         let source = source.driver.iter().chain(&source.path).map(String::len).sum::<usize>();
         400 + in_both + persistent_volume.len() + storage_class.len() + source
     };
-    500 + 2 * entry.name.len() + entry.volumes.iter().map(volume_bytes).sum::<usize>()
+    let classes = entry.volume_limits.iter().flat_map(|limit| &limit.storage_class_names);
+    let volume_limits = 150 * entry.volume_limits.len() + classes.map(|name| name.len() + 3).sum::<usize>();
+    500 + 2 * entry.name.len() + volume_limits + entry.volumes.iter().map(volume_bytes).sum::<usize>()
 }
 
 /// Takes out the tenants for which there is no room. A newcomer never displaces a tenant that the node already limits,

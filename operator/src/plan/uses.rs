@@ -104,6 +104,7 @@ fn refresh<'a>(world: &World, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
         entry.storage_class.clone_from(&volume.storage_class);
         entry.source.clone_from(&volume.source);
         entry.mode = volume.mode;
+        entry.capacity = volume.capacity;
     }
     entry.system = pod.is_csi_plugin;
     entry.bypass = bypass(world, pod, entry.bypass);

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use iorm_crds::{SourceKind, VolumeMode, VolumeSource};
+use iorm_crds::{SourceKind, VolumeMode, VolumeSource, parse_bytes};
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
@@ -64,6 +64,8 @@ pub struct Volume {
     pub claim: Option<String>,
     pub created: Option<Timestamp>,
     pub storage_class: String,
+    /// In bytes.
+    pub capacity: Option<u64>,
     pub mode: VolumeMode,
     pub source: VolumeSource,
 }
@@ -90,8 +92,17 @@ impl Cached for Volume {
             claim: spec.claim_ref.and_then(|claim| Some(format!("{}/{}", claim.namespace?, claim.name?))),
             created: object.metadata.creation_timestamp.map(|time| time.0),
             storage_class: annotated_class.or(spec.storage_class_name).unwrap_or_default(),
+            capacity: spec.capacity.and_then(|capacity| bytes(&capacity.get("storage")?.0)),
             mode: if spec.volume_mode.as_deref() == Some("Block") { VolumeMode::Block } else { VolumeMode::Filesystem },
             source: VolumeSource { kind, driver, path },
         })
+    }
+}
+
+/// Kubernetes writes a size that is not a whole number of bytes, such as 1.1Gi, in thousandths.
+fn bytes(quantity: &str) -> Option<u64> {
+    match quantity.strip_suffix('m') {
+        Some(thousandths) => thousandths.parse().ok().map(|thousandths: u64| thousandths.div_ceil(1000)),
+        None => parse_bytes(quantity),
     }
 }

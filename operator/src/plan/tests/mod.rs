@@ -6,6 +6,7 @@ mod namespaces;
 mod selection;
 mod size;
 mod status;
+mod tiers;
 
 use iorm_crds::TargetVolume;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};

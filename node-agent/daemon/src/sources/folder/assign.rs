@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use iorm_crds::{SharedFilesystems, VolumeBindingSpec};
+use iorm_crds::{Quantity, VolumeBindingSpec};
 use iorm_linux::storage::{Storage, StorageError};
 
 use super::catalog::{Catalog, Entry, Tenant};
@@ -26,11 +26,11 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
     }
     let mut scanner = Scanner { machine, storage: HashMap::new(), awaited: BTreeSet::new(), problems: Vec::new() };
     let mut tenants = BTreeMap::new();
-    for (name, &Tenant { ref policy, latency_target_micros, gate }) in catalog.tenants() {
+    for (name, tenant) in catalog.tenants() {
+        let &Tenant { ref policy, latency_target_micros, burst_limits, gate, .. } = tenant;
         let bindings = bindings.remove(name).unwrap_or_default();
         let here = bindings.iter().filter(|(_, binding)| binding.node == node);
-        let volumes: Vec<_> =
-            here.map(|(entry, binding)| scanner.volume(entry, binding, policy.shared_filesystems)).collect();
+        let volumes: Vec<_> = here.map(|(entry, binding)| scanner.volume(entry, binding, tenant)).collect();
         if gate || !volumes.is_empty() {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
@@ -43,7 +43,7 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
                     hosts,
                     gate,
                     volumes,
-                    burst_limits: Default::default(),
+                    burst_limits,
                     unbilled: Default::default(),
                 },
             );
@@ -64,12 +64,9 @@ struct Scanner<'a> {
 }
 
 impl<'a> Scanner<'a> {
-    fn volume(
-        &mut self,
-        entry: &Entry,
-        binding: &'a VolumeBindingSpec,
-        sharing: SharedFilesystems,
-    ) -> VolumeAssignment {
+    fn volume(&mut self, entry: &Entry, binding: &'a VolumeBindingSpec, tenant: &Tenant) -> VolumeAssignment {
+        let sharing = tenant.policy.shared_filesystems;
+        let capacity = binding.capacity.as_ref().and_then(Quantity::bytes);
         let storage = self.storage(&binding.path);
         let volume = match &storage {
             Ok(Storage { device, folder, .. }) => {
@@ -91,7 +88,7 @@ impl<'a> Scanner<'a> {
             volume,
             pod: None,
             class: binding.class,
-            ceiling: None,
+            ceiling: tenant.volume_limit(binding).map(|limit| limit.ceiling(capacity)),
             killed: false,
             pod_ending: true,
             placement,

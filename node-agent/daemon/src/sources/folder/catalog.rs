@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use iorm_crds::manifest::{Manifest, ManifestError, Parsed};
-use iorm_crds::{DiskProfile, Hardware, TenantPolicy, VolumeBindingSpec};
+use iorm_crds::{Ceilings, DiskProfile, Hardware, TenantPolicy, VolumeBindingSpec, VolumeLimitPolicy};
 use serde::{Deserialize, Serialize};
 
 const TENANT: &str = "StorageTenant";
@@ -27,8 +27,19 @@ pub struct Tenant {
     pub policy: TenantPolicy,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latency_target_micros: Option<u64>,
+    #[serde(default, skip_serializing_if = "Ceilings::is_empty")]
+    pub burst_limits: Ceilings,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    volume_limits: Vec<VolumeLimitPolicy>,
     /// Whether it may come through the gate.
     pub gate: bool,
+}
+
+impl Tenant {
+    /// The entry of its `volumeLimits` that matches a binding.
+    pub fn volume_limit(&self, binding: &VolumeBindingSpec) -> Option<&VolumeLimitPolicy> {
+        VolumeLimitPolicy::find(&self.volume_limits, binding.storage_class_name.as_deref().unwrap_or_default())
+    }
 }
 
 /// A checked HardwareGeneration.
@@ -84,6 +95,8 @@ impl Contents {
                 Manifest::StorageTenant(tenant) => Object::StorageTenant(Tenant {
                     policy: tenant.spec.policy().ok()?,
                     latency_target_micros: tenant.spec.latency_target_micros(),
+                    burst_limits: tenant.spec.burst_limits(),
+                    volume_limits: tenant.spec.volume_limits(),
                     gate: tenant.spec.storage_node_selector.is_some(),
                 }),
                 Manifest::HardwareGeneration(generation) => Object::HardwareGeneration(Generation {
@@ -110,7 +123,7 @@ pub struct Catalog(Vec<Arc<Entry>>);
 /// What is wrong with a set of files.
 #[derive(Debug, Default)]
 pub struct Faults {
-    /// Bad documents, and names that are defined twice.
+    /// Bad documents, names that are defined twice, and bindings that lack what their tenant needs.
     pub invalid: Vec<String>,
     /// Bindings whose tenant is defined nowhere.
     pub orphans: Vec<String>,
@@ -171,7 +184,18 @@ impl Catalog {
                 _ => kept.push(Arc::clone(entry)),
             }
         }
-        (Self(kept), faults)
+        let next = Self(kept);
+        faults.invalid.extend(next.missing_capacities());
+        (next, faults)
+    }
+
+    /// Such a binding stays in force, with the fixed figures of its entry alone.
+    fn missing_capacities(&self) -> impl Iterator<Item = String> {
+        self.bindings().filter(|(_, binding)| binding.capacity.is_none()).filter_map(|(entry, binding)| {
+            let Object::StorageTenant(tenant) = &self.get((TENANT, &binding.tenant))?.object else { return None };
+            let message = "is missing, and the tenant's volumeLimits go by size; add it, such as 100Gi";
+            (!tenant.volume_limit(binding)?.per_gi.is_empty()).then(|| entry.fault("spec.capacity", message))
+        })
     }
 
     pub fn tenants(&self) -> impl Iterator<Item = (&str, &Tenant)> {

@@ -242,3 +242,23 @@ fn a_node_takes_its_own_bindings_and_every_gate_tenant() {
     );
     assert!(scan.awaited.contains(Path::new("/dev")));
 }
+
+#[test]
+fn a_binding_has_the_ceiling_of_its_class_and_must_state_a_capacity_that_counts() {
+    let limits = "limits: {iops: 500}, burstLimits: {iops: 5000}, \
+                  volumeLimits: [{storageClassNames: [std], iopsPerGi: 60, iops: 400}]";
+    let bound =
+        |name, more| object("VolumeBinding", name, &format!("node: n1, tenant: a, cgroup: /db, path: /no, {more}"));
+    let text = object("StorageTenant", "a", limits)
+        + &bound("b1", "storageClassName: std, capacity: 5Gi")
+        + &bound("b2", "storageClassName: std")
+        + &bound("b3", "capacity: 5Gi")
+        + &bound("b4", "capacity: 5GB");
+    let folder = Folder::with(&[("all.yaml", text)]);
+    folder.assert_problem(&["VolumeBinding b2", "spec.capacity", "is missing"]);
+    folder.assert_problem(&["VolumeBinding b4", "spec.capacity", "5GB"]);
+    let catalog: Catalog = serde_json::from_value(serde_json::json!(folder.catalog)).unwrap();
+    let tenant = &assign::scan(&catalog, "n1", &Machine::new(None, Path::new("/")).unwrap()).assignment.tenants["a"];
+    let ceilings: Vec<_> = tenant.volumes.iter().map(|volume| volume.ceiling.and_then(|it| it.iops)).collect();
+    assert_eq!((ceilings, tenant.burst_limits.iops), (vec![Some(300), Some(400), None], Some(5000)));
+}

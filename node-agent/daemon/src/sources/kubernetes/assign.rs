@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeReport};
+use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeLimitPolicy, VolumeReport};
 use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
@@ -80,7 +80,7 @@ impl Scanner {
                 hosts: tenant.hosts.clone(),
                 gate: tenant.gate,
                 volumes: Vec::new(),
-                burst_limits: Default::default(),
+                burst_limits: tenant.burst_limits,
                 unbilled: Default::default(),
             };
             scan.assignment.tenants.insert(tenant.name.clone(), assigned);
@@ -114,12 +114,13 @@ impl Scanner {
             let name = (!ended).then(|| unique_name(volume, &mut names));
             if let (Some(name), Some(assigned)) = (&name, scan.assignment.tenants.get_mut(&tenant.name)) {
                 let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
+                let limit = VolumeLimitPolicy::find(&tenant.volume_limits, &volume.storage_class);
                 assigned.volumes.push(VolumeAssignment {
                     name: name.clone(),
                     volume: persistent_volume,
                     pod: Some(PodClaim { namespace, pod, claim }),
                     class,
-                    ceiling: None,
+                    ceiling: limit.map(|limit| limit.ceiling(volume.capacity)),
                     killed,
                     pod_ending,
                     placement,

@@ -28,7 +28,8 @@ const USAGE_GAP: Duration = Duration::from_secs(15);
 const MESSAGE_GAP: Duration = Duration::from_secs(60);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The fields added since release 0.1.0 that this agent applies.
-const FIELDS: [&str; 3] = [field::LATENCY_TARGET, field::DISKS, field::HOST_MASK];
+const FIELDS: [&str; 6] =
+    [field::LATENCY_TARGET, field::VOLUME_LIMITS, field::BURST, field::BURST_LIMITS, field::DISKS, field::HOST_MASK];
 
 /// What the source has put in force.
 #[derive(Clone, Debug, PartialEq)]

@@ -22,14 +22,21 @@ struct Node {
     top: TempDir,
     scanner: Scanner,
     volumes: Vec<TargetVolume>,
+    /// Its name and its volumes are filled in.
+    tenant: TargetTenant,
     now: Timestamp,
 }
 
 impl Node {
     fn new() -> Self {
         let scanner = Scanner::new("/k".into());
-        let node =
-            Self { top: TempDir::new().unwrap(), scanner, volumes: vec![volume("u1")], now: Timestamp::UNIX_EPOCH };
+        let node = Self {
+            top: TempDir::new().unwrap(),
+            scanner,
+            volumes: vec![volume("u1")],
+            tenant: TargetTenant::default(),
+            now: Timestamp::UNIX_EPOCH,
+        };
         node.write("cgroup/cgroup.controllers", "io");
         node.write("cgroup/kubepods/podu1/io.max", "");
         node.write("sys/dev/block/sdb/diskseq", "1");
@@ -51,7 +58,7 @@ impl Node {
         let table = "1 0 0:9 / / rw - overlay none rw\n".to_owned() + &mounts.collect::<String>();
         let mut machine = Machine::new(Hierarchy::detect(&self.path("cgroup")).ok(), Path::new("/k")).unwrap();
         machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[]);
-        let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..TargetTenant::default() };
+        let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..self.tenant.clone() };
         self.scanner.scan(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
     }
 
@@ -254,5 +261,19 @@ fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
         fs::create_dir_all(&published).unwrap();
         mknodat(CWD, published.join("u1"), FileType::BlockDevice, Mode::empty(), makedev(8, 16)).unwrap();
         assert_eq!(node.state(&[]), "/kubepods/podu1 8:16");
+    }
+}
+
+#[test]
+fn a_ceiling_follows_the_volumes_class_and_size() {
+    let mut node = Node::new();
+    let limits = json!([{"storageClassNames": ["std"], "perGi": {"iops": 60}}]);
+    node.tenant.volume_limits = serde_json::from_value(limits).unwrap();
+    node.tenant.burst_limits.iops = Some(5000);
+    for (class, gibibytes, expected) in [("std", 5, Some(300)), ("std", 10, Some(600)), ("gold", 5, None)] {
+        (node.volumes[0].storage_class, node.volumes[0].capacity) = (class.into(), Some(gibibytes << 30));
+        let tenant = &node.scan(&[CSI_MOUNT]).assignment.tenants["acme"];
+        assert_eq!(tenant.volumes[0].ceiling.map(|ceiling| ceiling.iops.unwrap()), expected);
+        assert_eq!(tenant.burst_limits.iops, Some(5000));
     }
 }
