@@ -35,7 +35,11 @@ agent:
   exactCost: true
   # kubelet's --root-dir.
   kubeletDir: /var/lib/kubelet
-  # Folders on the node that hold hostPath volumes, for tenants with `sharedFilesystems: Enforce`. Mounted read-only.
+  # Let the agent read the node's list of mounts, /proc/1/mountinfo. It finds there the disk of each hostPath volume,
+  # such as local-path's, and of containers' own filesystems.
+  hostMountinfo: true
+  # Folders of the node that the agent may open, read-only. Needed only where the path of a hostPath volume, or of the
+  # container runtime's data, has a symbolic link to another disk.
   hostPathRoots: []
   # Where on the node the agent keeps its limits and its last policy.
   stateDir: /var/lib/iorm

@@ -108,8 +108,8 @@ pub struct StorageTenantSpec {
     /// Enforce throttles. Observe measures and reports, and throttles nothing.
     #[serde(default)]
     pub mode: Mode,
-    /// What to do with a volume that is a folder on a filesystem shared with others. Skip reports it as unenforced.
-    /// Enforce throttles it, which can stall that filesystem's journal for everyone on it.
+    /// What to do with a volume that is a folder on a filesystem shared with others. Skip shows its usage as
+    /// unbilled, and reports it as unenforced. Enforce limits all of its pod's I/O on that disk.
     #[serde(default)]
     pub shared_filesystems: SharedFilesystems,
     /// What is kept for the tenant when tenants together ask for more than a node can do.

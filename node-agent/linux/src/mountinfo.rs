@@ -31,6 +31,8 @@ pub struct Mount {
     pub(crate) read_only: bool,
     /// Whether it has ext4's option `data=journal`.
     pub(crate) journals_data: bool,
+    /// The folder that an overlay writes to, as the process that mounted it named it.
+    pub(crate) upper_dir: Option<PathBuf>,
 }
 
 /// The mounts of one namespace at one moment. No lookup touches a filesystem.
@@ -109,6 +111,7 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         subvolume: option("subvolid").and_then(|id| id.parse().ok()),
         read_only: info.super_options.contains_key("ro"),
         journals_data: option("data") == Some("journal"),
+        upper_dir: option("upperdir").map(|folder| unescape(folder.as_bytes())),
     })
 }
 

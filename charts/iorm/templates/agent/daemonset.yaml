@@ -1,4 +1,5 @@
 {{- $agent := list . "agent" }}
+{{- $hostMountinfo := dig "agent" "hostMountinfo" true .Values.AsMap }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -53,6 +54,9 @@ spec:
                 fieldRef: {fieldPath: status.podIP}
             - name: IORM_VOLUME_METRICS
               value: {{ dig "monitoring" "volumeMetrics" true .Values.AsMap | quote }}
+            {{- if $hostMountinfo }}
+            - {name: IORM_HOST_MOUNTINFO, value: /host/mountinfo}
+            {{- end }}
             {{- with .Values.agent.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -84,6 +88,9 @@ spec:
             - {name: state, mountPath: /var/lib/iorm}
             - {name: socket, mountPath: /run/iorm}
             - {name: gossip-key, mountPath: /etc/iorm/gossip, readOnly: true}
+            {{- if $hostMountinfo }}
+            - {name: mountinfo, mountPath: /host/mountinfo, readOnly: true}
+            {{- end }}
             {{- range $index, $path := $watched }}
             # Propagation shows the agent new mounts, and keeps it from holding old ones.
             - name: volumes-{{ $index }}
@@ -102,6 +109,10 @@ spec:
           secret:
             secretName: {{ .Values.gossip.existingSecret | default "iorm-gossip" | quote }}
             defaultMode: 256 # 0400
+        {{- if $hostMountinfo }}
+        - name: mountinfo
+          hostPath: {path: /proc/1/mountinfo, type: File}
+        {{- end }}
         {{- range $index, $path := $watched }}
         # A wrong kubeletDir must stop the pod; a node may simply have no hostPath volume yet.
         - name: volumes-{{ $index }}

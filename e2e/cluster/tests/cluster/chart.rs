@@ -67,7 +67,9 @@ fn with_crd_upgrades_off_the_hook_runs_only_where_there_are_none() -> Result<()>
 /// `helm upgrade --reuse-values` renders the new templates with the old chart's values.
 #[test]
 fn values_that_the_last_release_lacked_may_be_missing() -> Result<()> {
-    let without = render("uninstall=null,resourceQuota=null,openshift=null,monitoring.volumeMetrics=null")?;
+    let without = render(
+        "uninstall=null,resourceQuota=null,openshift=null,monitoring.volumeMetrics=null,agent.hostMountinfo=null",
+    )?;
     assert_eq!(without, render_with(&[])?);
     Ok(())
 }
@@ -76,6 +78,13 @@ fn values_that_the_last_release_lacked_may_be_missing() -> Result<()> {
 fn volume_metrics_can_be_switched_off() -> Result<()> {
     let objects = render("monitoring.volumeMetrics=false")?;
     assert!(find(&objects, "DaemonSet")?.to_string().contains(r#"{"name":"IORM_VOLUME_METRICS","value":"false"}"#));
+    Ok(())
+}
+
+#[test]
+fn the_nodes_mount_table_can_be_withheld() -> Result<()> {
+    let has_table = |objects: &[Value]| find(objects, "DaemonSet").map(|it| it.to_string().contains("mountinfo"));
+    assert!(has_table(&render_with(&[])?)? && !has_table(&render("agent.hostMountinfo=false")?)?);
     Ok(())
 }
 

@@ -36,13 +36,18 @@ pub struct Args {
     /// Kubelet's root folder, in which pods' volumes are mounted
     #[arg(long, env = "IORM_KUBELET_DIR", value_name = "DIR", default_value = "/var/lib/kubelet")]
     kubelet_dir: PathBuf,
+    /// The node's /proc/1/mountinfo, in which to look up hostPath volumes and containers' filesystems
+    #[arg(long, env = "IORM_HOST_MOUNTINFO", value_name = "FILE")]
+    host_mountinfo: Option<PathBuf>,
 }
 
 /// Starts the chosen source. It applies an assignment as soon as it has one, and again on every change.
 pub async fn start(args: Args, context: Context) -> anyhow::Result<PublishHook> {
     match (args.manifests, args.kubernetes) {
         (Some(folder), false) => folder::start(folder, args.hardware, context),
-        (None, true) if args.hardware.is_none() => kubernetes::start(&args.kubelet_dir, context).await,
+        (None, true) if args.hardware.is_none() => {
+            kubernetes::start(&args.kubelet_dir, args.host_mountinfo, context).await
+        }
         (None, true) => anyhow::bail!("--hardware needs --manifests; in Kubernetes, nodeSelector picks the generation"),
         _ => anyhow::bail!("give either --manifests or --kubernetes"),
     }

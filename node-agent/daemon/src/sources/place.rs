@@ -1,10 +1,13 @@
 //! Decides whether a disk and a cgroup can carry a limit, and words the reason if not.
 
+use std::collections::BTreeSet;
+
 use iorm_crds::SharedFilesystems;
 use iorm_linux::cgroup::{Hierarchy, Version};
 use iorm_linux::storage::{Resolver, Storage, StorageError};
 
 use crate::assignment::{Access, Placement, Unenforced};
+use crate::cgroup_device::CgroupDevice;
 
 /// The values of [`Unenforced::reason`] that sources give.
 pub mod reason {
@@ -47,13 +50,23 @@ impl From<StorageError> for Unenforced {
 pub fn shared_filesystem() -> Unenforced {
     Unenforced::because(
         reason::SHARED_FILESYSTEM,
-        "the volume is a folder on a filesystem that the host or others may use, where a limit can stall the journal \
-         for all; give it a whole filesystem, or set sharedFilesystems: Enforce on the tenant",
+        "the volume is a folder on a filesystem that the host or others may use, so its I/O is not billed; set \
+         sharedFilesystems: Enforce on the tenant, or give the volume a whole filesystem",
     )
 }
 
-pub fn check_sharing(storage: &Storage, policy: SharedFilesystems) -> Result<(), Unenforced> {
-    if storage.shared && policy == SharedFilesystems::Skip { Err(shared_filesystem()) } else { Ok(()) }
+/// Turns the placement of a folder that the policy skips into an entry of `unbilled`.
+pub fn skip_shared(
+    placement: Result<Placement, Unenforced>,
+    storage: &Storage,
+    policy: SharedFilesystems,
+    unbilled: &mut BTreeSet<CgroupDevice>,
+) -> Result<Placement, Unenforced> {
+    if !storage.shared || policy == SharedFilesystems::Enforce {
+        return placement;
+    }
+    unbilled.extend(placement.as_ref().map(CgroupDevice::of));
+    Err(shared_filesystem())
 }
 
 pub fn usable(hierarchy: Option<&Hierarchy>) -> Result<&Hierarchy, Unenforced> {

@@ -67,6 +67,8 @@ pub enum StorageError {
 #[derive(Debug)]
 pub struct Resolver {
     mounts: MountTable,
+    /// The host's own table, for a process in a container.
+    host_mounts: Option<MountTable>,
     sys: PathBuf,
     host_filesystems: Vec<DeviceNumber>,
     writeback: HashMap<DeviceNumber, writeback::Support>,
@@ -77,7 +79,15 @@ impl Resolver {
     pub fn new(mounts: MountTable, sys: &Path, host_paths: &[&Path]) -> Self {
         let host_filesystems = host_paths.iter().filter_map(|path| Some(mounts.containing(path)?.device)).collect();
         let writeback = mounts.all().map(|mount| (mount.device, writeback::Support::of(mount))).collect();
-        Self { mounts, sys: sys.to_owned(), host_filesystems, writeback }
+        Self { mounts, host_mounts: None, sys: sys.to_owned(), host_filesystems, writeback }
+    }
+
+    /// Adds the host's mount table, so that a process in a container can place folders that it cannot open.
+    pub fn with_host_mounts(mut self, table: MountTable) -> Self {
+        for mount in table.all() {
+            self.writeback.entry(mount.device).or_insert_with(|| writeback::Support::of(mount));
+        }
+        Self { host_mounts: Some(table), ..self }
     }
 
     /// The mount table in use.
@@ -92,6 +102,27 @@ impl Resolver {
             Found::Device(device) => self.raw(device),
             Found::Directory(mount, below) => self.filesystem(mount, &below),
         }
+    }
+
+    /// Resolves a path of the host. One that is not mounted into this container is looked up in the host's table,
+    /// which knows nothing of symbolic links.
+    pub fn resolve_on_host(&self, path: &Path) -> Result<Storage, StorageError> {
+        let Some(table) = self.host_mounts.as_ref().filter(|_| !self.can_open(path)) else { return self.resolve(path) };
+        let mount = table.containing(path).ok_or_else(|| StorageError::Missing(path.to_owned()))?;
+        self.filesystem(mount, path.strip_prefix(&mount.point).unwrap_or(path))
+    }
+
+    /// Whether this path of the host leads to the same place here.
+    pub fn can_open(&self, path: &Path) -> bool {
+        self.host_mounts.is_none() || self.mounts.containing(path).is_some_and(|mount| mount.point != Path::new("/"))
+    }
+
+    /// Where the runtime keeps this container's own filesystem, and so the others' too. `None` unless that is a folder
+    /// on one disk.
+    pub fn resolve_container_root(&self) -> Option<Storage> {
+        let root = self.mounts.containing(Path::new("/"))?;
+        let storage = root.upper_dir.as_ref().map_or_else(|| self.resolve_mount(root), |dir| self.resolve_on_host(dir));
+        storage.ok().filter(|storage| storage.folder.as_ref().is_some_and(|folder| folder != Path::new("/")))
     }
 
     /// Resolves the directory that `mount` shows.

@@ -178,3 +178,27 @@ fn wrong_paths_say_what_is_wrong() {
     assert!(matches!(machine.resolve("file"), Err(StorageError::WrongType(_))));
     assert!(matches!(machine.resolve("circle"), Err(StorageError::Io(..))));
 }
+
+#[test]
+fn a_container_places_the_hosts_folders_by_the_hosts_table() {
+    let machine = Machine::new();
+    machine.device("sda", "8:0");
+    machine.device("sdb", "8:16");
+    let own = b"1 0 0:70 / / rw - overlay overlay rw,lowerdir=/a:/b,upperdir=/var/lib/containerd/7/fs,workdir=/w
+2 1 8:16 / /opt/linked rw - ext4 /dev/sdb rw";
+    let host = b"1 0 254:0 / / rw - ext4 /dev/vda rw
+2 1 8:0 / /var rw - xfs /dev/sda rw
+3 1 0:50 / /net rw - nfs server:/ rw";
+    let alone = || Resolver::new(MountTable::parse(own), &machine.path("sys"), &[]);
+    assert_eq!(alone().resolve_container_root(), None);
+    assert_eq!(machine.resolver().resolve_container_root(), None);
+
+    let resolver = alone().with_host_mounts(MountTable::parse(host));
+    assert_eq!(resolver.resolve_container_root().unwrap().disk.name, "sda");
+    for (path, disk) in [("/opt/local-path-provisioner/pvc", "vda"), ("/var/lib/rancher/k3s/storage/pvc", "sda")] {
+        let storage = resolver.resolve_on_host(Path::new(path)).unwrap();
+        assert_eq!((&*storage.disk.name, storage.shared), (disk, true));
+    }
+    assert!(matches!(resolver.resolve_on_host(Path::new("/net/pvc")), Err(StorageError::NoBlockDevice(_))));
+    assert!(resolver.can_open(Path::new("/opt/linked/pvc")) && !resolver.can_open(Path::new("/opt/other")));
+}

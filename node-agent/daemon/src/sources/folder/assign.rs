@@ -9,6 +9,7 @@ use iorm_linux::storage::{Storage, StorageError};
 
 use super::catalog::{Catalog, Entry, Tenant};
 use crate::assignment::{Assignment, Placement, TenantAssignment, Unenforced, VolumeAssignment};
+use crate::cgroup_device::CgroupDevice;
 use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
 
@@ -30,22 +31,16 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
         let &Tenant { ref policy, latency_target_micros, burst_limits, gate, .. } = tenant;
         let bindings = bindings.remove(name).unwrap_or_default();
         let here = bindings.iter().filter(|(_, binding)| binding.node == node);
-        let volumes: Vec<_> = here.map(|(entry, binding)| scanner.volume(entry, binding, tenant)).collect();
+        let mut unbilled = BTreeSet::new();
+        let volumes: Vec<_> =
+            here.map(|(entry, binding)| scanner.volume(entry, binding, tenant, &mut unbilled)).collect();
         if gate || !volumes.is_empty() {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
             let (policy, latency_target) = (policy.clone(), latency_target_micros.map(Duration::from_micros));
             tenants.insert(
                 name.to_owned(),
-                TenantAssignment {
-                    policy,
-                    latency_target,
-                    hosts,
-                    gate,
-                    volumes,
-                    burst_limits,
-                    unbilled: Default::default(),
-                },
+                TenantAssignment { policy, latency_target, hosts, gate, volumes, burst_limits, unbilled },
             );
         }
     }
@@ -64,7 +59,13 @@ struct Scanner<'a> {
 }
 
 impl<'a> Scanner<'a> {
-    fn volume(&mut self, entry: &Entry, binding: &'a VolumeBindingSpec, tenant: &Tenant) -> VolumeAssignment {
+    fn volume(
+        &mut self,
+        entry: &Entry,
+        binding: &'a VolumeBindingSpec,
+        tenant: &Tenant,
+        unbilled: &mut BTreeSet<CgroupDevice>,
+    ) -> VolumeAssignment {
         let sharing = tenant.policy.shared_filesystems;
         let capacity = binding.capacity.as_ref().and_then(Quantity::bytes);
         let storage = self.storage(&binding.path);
@@ -74,11 +75,13 @@ impl<'a> Scanner<'a> {
             }
             Err(_) => binding.path.clone(),
         };
-        let placement = storage
-            .and_then(|storage| place::check_sharing(&storage, sharing).map(|()| storage))
-            .map_err(|why| ("spec.path", why))
-            .and_then(|storage| self.place(&binding.cgroup, &storage).map_err(|why| ("spec.cgroup", why)))
-            .map_err(|(field, why)| Unenforced::because(why.reason, entry.fault(field, &why.message)));
+        let placement = storage.map_err(|why| ("spec.path", why)).and_then(|storage| {
+            let placement = place::skip_shared(self.place(&binding.cgroup, &storage), &storage, sharing, unbilled);
+            placement
+                .map_err(|why| (if why.reason == reason::SHARED_FILESYSTEM { "spec.path" } else { "spec.cgroup" }, why))
+        });
+        let placement =
+            placement.map_err(|(field, why)| Unenforced::because(why.reason, entry.fault(field, &why.message)));
         // These may be typing errors. The other reasons are facts about the storage.
         if let Err(Unenforced { reason: reason::DEVICE_NOT_FOUND | reason::CGROUP_NOT_FOUND, message }) = &placement {
             self.problems.push(message.clone());

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeLimitPolicy, VolumeReport};
+use iorm_crds::{Bypass, NodeTargetSpec, TargetVolume, VolumeLimitPolicy, VolumeReport};
 use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
@@ -56,13 +56,12 @@ impl Scanner {
         let kubelet = Kubelet::new(&self.kubelet_dir, &machine.resolver);
         let (mut found, mut unmounted) = (Vec::new(), HashSet::new());
         for tenant in &spec.tenants {
-            let sharing = tenant.policy.shared_filesystems;
             for volume in &tenant.volumes {
-                let seen = kubelet.storage(volume, sharing);
+                let seen = kubelet.storage(volume, tenant.policy.shared_filesystems);
                 if seen.as_ref().is_err_and(|why| why.reason == reason::NOT_MOUNTED) {
                     unmounted.insert(PodVolume::of(volume));
                 }
-                found.push((tenant, volume, self.storage(volume, sharing, seen, machine)));
+                found.push((tenant, volume, self.storage(volume, seen, machine)));
             }
         }
         // The pod that is still running keeps the plain name, if a departed one had the same.
@@ -81,17 +80,19 @@ impl Scanner {
                 gate: tenant.gate,
                 volumes: Vec::new(),
                 burst_limits: tenant.burst_limits,
-                unbilled: Default::default(),
+                unbilled: BTreeSet::new(),
             };
             scan.assignment.tenants.insert(tenant.name.clone(), assigned);
         }
         let mut names = HashSet::new();
         for (tenant, volume, storage) in found {
             let pod_volume = PodVolume::of(volume);
-            let placement = storage.and_then(|storage| self.place(&pod_volume, storage, machine));
-            let bypass =
-                volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
-            let placement = placement.map(|placement| Placement { leak: bypass.or(placement.leak), ..placement });
+            let Some(assigned) = scan.assignment.tenants.get_mut(&tenant.name) else { continue };
+            let placement = storage.and_then(|storage| {
+                let placement = self.place(&pod_volume, &storage, machine);
+                place::skip_shared(placement, &storage, tenant.policy.shared_filesystems, &mut assigned.unbilled)
+            });
+            let placement = placement.map(|placement| qualify(placement, volume, &kubelet));
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
             scan.next_kill = scan.next_kill.into_iter().chain(until_killed.flatten()).min();
             let killed = until_killed == Some(None);
@@ -112,7 +113,7 @@ impl Scanner {
             scan.outcomes.insert(pod_volume, outcome);
 
             let name = (!ended).then(|| unique_name(volume, &mut names));
-            if let (Some(name), Some(assigned)) = (&name, scan.assignment.tenants.get_mut(&tenant.name)) {
+            if let Some(name) = &name {
                 let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
                 let limit = VolumeLimitPolicy::find(&tenant.volume_limits, &volume.storage_class);
                 assigned.volumes.push(VolumeAssignment {
@@ -135,7 +136,6 @@ impl Scanner {
     fn storage(
         &self,
         volume: &TargetVolume,
-        sharing: SharedFilesystems,
         seen: Result<Storage, Unenforced>,
         machine: &Machine,
     ) -> Result<Storage, Unenforced> {
@@ -144,11 +144,10 @@ impl Scanner {
                            mounts; take its claim out of the tenant's selector";
             return Err(Unenforced::because(reason::SYSTEM_POD, message));
         }
-        let storage = seen.or_else(|why| {
+        seen.or_else(|why| {
             let before = self.placed.get(&PodVolume::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
             before.filter(|storage| machine.resolver.is_attached(&storage.disk)).cloned().ok_or(why)
-        })?;
-        place::check_sharing(&storage, sharing).map(|()| storage)
+        })
     }
 
     fn find_cgroups(&mut self, mut uids: BTreeSet<&str>, machine: &Machine) {
@@ -157,7 +156,7 @@ impl Scanner {
         self.cgroups.extend(find_pod_cgroups(hierarchy.root(), &uids));
     }
 
-    fn place(&mut self, pod_volume: &PodVolume, storage: Storage, machine: &Machine) -> Result<Placement, Unenforced> {
+    fn place(&mut self, pod_volume: &PodVolume, storage: &Storage, machine: &Machine) -> Result<Placement, Unenforced> {
         let hierarchy = place::usable(machine.hierarchy.as_ref())?;
         let cgroup = self.cgroups.get(&pod_volume.pod_uid).ok_or_else(|| {
             let message = format!(
@@ -167,10 +166,18 @@ impl Scanner {
             );
             Unenforced::because(reason::CGROUP_NOT_FOUND, message)
         })?;
-        let placement = place::place(hierarchy, cgroup, &storage, &machine.resolver)?;
-        self.placed.insert(pod_volume.clone(), storage);
+        let placement = place::place(hierarchy, cgroup, storage, &machine.resolver)?;
+        self.placed.insert(pod_volume.clone(), storage.clone());
         Ok(placement)
     }
+}
+
+/// Adds what only Kubernetes knows of why the limit may miss the volume's I/O.
+fn qualify(placement: Placement, volume: &TargetVolume, kubelet: &Kubelet) -> Placement {
+    let bypass = volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
+    let caveats = placement.caveat.into_iter().chain(kubelet.caveat(volume).map(str::to_owned));
+    let caveat = caveats.reduce(|first, second| format!("{first}; {second}"));
+    Placement { leak: bypass.or(placement.leak), caveat, ..placement }
 }
 
 /// The time left until a pod with this deadline counts as killed; none if it does.

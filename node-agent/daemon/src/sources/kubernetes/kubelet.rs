@@ -114,9 +114,17 @@ impl<'a> Kubelet<'a> {
         })
     }
 
-    /// Kubelet mounts nothing for these, so the agent has to see the path itself.
+    /// What a user should know of a volume whose disk was found in the node's mount table alone.
+    pub fn caveat(&self, volume: &TargetVolume) -> Option<&'static str> {
+        let path = volume.source.path.as_ref().filter(|_| volume.source.kind == SourceKind::HostPath)?;
+        (!self.resolver.can_open(Path::new(path))).then_some(
+            "if the hostPath has a symbolic link to another disk, list it in the chart's agent.hostPathRoots",
+        )
+    }
+
+    /// Kubelet mounts nothing for these.
     fn host_path(&self, path: &str, sharing: SharedFilesystems) -> Result<Storage, Unenforced> {
-        match self.resolver.resolve(Path::new(path)) {
+        match self.resolver.resolve_on_host(Path::new(path)) {
             Ok(storage) => Ok(storage),
             Err(_) if sharing == SharedFilesystems::Skip => Err(place::shared_filesystem()),
             Err(error) => Err(Unenforced::because(

@@ -9,7 +9,7 @@ mod report;
 mod tests;
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
@@ -39,7 +39,11 @@ const LISTING_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a publish waits for the pod's cgroup, which kubelet makes independently.
 const CGROUP_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(super) async fn start(kubelet_dir: &Path, context: Context) -> anyhow::Result<Sender<ScanRequest>> {
+pub(super) async fn start(
+    kubelet_dir: &Path,
+    host_mountinfo: Option<PathBuf>,
+    context: Context,
+) -> anyhow::Result<Sender<ScanRequest>> {
     let client = Client::try_default().await.context("cannot find the API server; run in a pod, or set KUBECONFIG")?;
     // The mount table has no links in its paths.
     let kubelet_dir = kubelet_dir.canonicalize().unwrap_or_else(|error| {
@@ -49,13 +53,17 @@ pub(super) async fn start(kubelet_dir: &Path, context: Context) -> anyhow::Resul
     let ((request_sender, requests), (update_sender, updates)) = (channel()?, channel()?);
     let (applied, applied_receiver) = watch::channel(None);
     let saved = StateFile::new(context.state_dir.join("node-target.json"));
+    let mut machine = Machine::new(context.hierarchy, &kubelet_dir)?;
+    if let Some(path) = host_mountinfo {
+        machine.follow_host_mounts(path);
+    }
     let source = Source {
         spec: saved.load(),
         saved,
         revision: None,
         refusal: None,
         outage: None,
-        machine: Machine::new(context.hierarchy, &kubelet_dir)?,
+        machine,
         scanner: Scanner::new(kubelet_dir),
         awaiting_cgroup: HashMap::new(),
         publishes: Vec::new(),

@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use iorm_agent_api::status::{AgentStatus, Rates, TenantStatus, VolumeStatus};
-use iorm_crds::{Bypass, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource};
+use iorm_crds::{Bypass, SharedFilesystems, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource};
 use iorm_linux::cgroup::Hierarchy;
 use iorm_linux::mountinfo::MountTable;
 use iorm_linux::storage::Resolver;
@@ -16,6 +16,9 @@ use tempfile::TempDir;
 use super::assign::Scan;
 use super::*;
 
+/// The agent's own root, which the runtime keeps on the node's.
+const OWN_ROOT: &str = "1 0 0:9 / / rw - overlay none rw,upperdir=/var/lib/containerd/1/fs\n";
+const HOST_ROOT: &[u8] = b"1 0 8:0 / / rw - ext4 /dev/sda rw";
 const CSI_MOUNT: &str = "8:16 / /k/pods/u1/volumes/kubernetes.io~csi/pv/mount rw - ext4 /dev/sdb rw";
 
 struct Node {
@@ -39,8 +42,10 @@ impl Node {
         };
         node.write("cgroup/cgroup.controllers", "io");
         node.write("cgroup/kubepods/podu1/io.max", "");
-        node.write("sys/dev/block/sdb/diskseq", "1");
-        symlink("sdb", node.path("sys/dev/block/8:16")).unwrap();
+        for (disk, number) in [("sda", "8:0"), ("sdb", "8:16")] {
+            node.write(&format!("sys/dev/block/{disk}/diskseq"), "1");
+            symlink(disk, node.path("sys/dev/block").join(number)).unwrap();
+        }
         node
     }
 
@@ -55,9 +60,10 @@ impl Node {
 
     fn scan(&mut self, mounts: &[&str]) -> Scan {
         let mounts = mounts.iter().zip(2..).map(|(mount, id)| format!("{id} 1 {mount}\n"));
-        let table = "1 0 0:9 / / rw - overlay none rw\n".to_owned() + &mounts.collect::<String>();
+        let table = OWN_ROOT.to_owned() + &mounts.collect::<String>();
         let mut machine = Machine::new(Hierarchy::detect(&self.path("cgroup")).ok(), Path::new("/k")).unwrap();
-        machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[]);
+        machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[])
+            .with_host_mounts(MountTable::parse(HOST_ROOT));
         let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..self.tenant.clone() };
         self.scanner.scan(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
     }
@@ -276,4 +282,22 @@ fn a_ceiling_follows_the_volumes_class_and_size() {
         assert_eq!(tenant.volumes[0].ceiling.map(|ceiling| ceiling.iops.unwrap()), expected);
         assert_eq!(tenant.burst_limits.iops, Some(5000));
     }
+}
+
+/// A tenant's unbilled storage, each entry as `CGROUP DEVICE`.
+fn unbilled(scan: &Scan, tenant: &str) -> Vec<String> {
+    scan.assignment.tenants[tenant].unbilled.iter().map(|it| format!("{} {}", it.cgroup, it.device)).collect()
+}
+
+#[test]
+fn a_local_path_folder_is_unbilled_until_the_tenant_enforces_shared_filesystems() {
+    let mut node = Node::new();
+    let path = Some("/var/local-path-provisioner/pvc".into());
+    node.volumes[0].source = VolumeSource { kind: SourceKind::HostPath, driver: None, path };
+    assert_eq!(unbilled(&node.scan(&[]), "acme"), ["/kubepods/podu1 8:0"]);
+    assert_eq!(node.state(&[]), "SharedFilesystem");
+
+    node.tenant.policy.shared_filesystems = SharedFilesystems::Enforce;
+    assert!(unbilled(&node.scan(&[]), "acme").is_empty());
+    assert_eq!(node.state(&[]), "/kubepods/podu1 8:0");
 }
