@@ -26,6 +26,7 @@ spec:
   onPartition: Available # default
   mode: Enforce # default
   sharedFilesystems: Skip # default
+  ephemeral: Observe # default
   reservation:
     iops: 4000
   weight: 100 # default

@@ -24,6 +24,8 @@ pub mod field {
     pub const BURST: &str = "burst";
     /// A StorageTenant's `burstLimits`.
     pub const BURST_LIMITS: &str = "burstLimits";
+    /// A StorageTenant's `ephemeral: Enforce`.
+    pub const EPHEMERAL: &str = "ephemeral";
     /// A HardwareGeneration's `disks`.
     pub const DISKS: &str = "disks";
     /// A NodeTarget's `hostMask`.

@@ -11,6 +11,7 @@ pub mod agent;
 mod binding;
 mod definition;
 mod disk;
+mod ephemeral;
 mod hardware;
 mod hosts;
 pub mod manifest;
@@ -26,6 +27,7 @@ mod volume_limits;
 pub use binding::{VolumeBinding, VolumeBindingSpec, VolumeClass};
 pub use definition::{definitions, to_yaml};
 pub use disk::{Disk, DiskDatasheet, DiskMatch, DiskProfile};
+pub use ephemeral::{Ephemeral, ObservedTenant};
 pub use hardware::{
     Datasheet, Hardware, HardwareGeneration, HardwareGenerationSpec, HardwareGenerationStatus, LargeIo,
 };
@@ -41,7 +43,8 @@ pub use target::{
 };
 pub use tenant::{BudgetPer, Controller, Limits, Reservation, StorageTenant, StorageTenantSpec, VolumeSelector};
 pub use tenant_status::{
-    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
+    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnbilledUsage, UnenforcedVolume, Usage,
+    VolumeCounts, condition,
 };
 pub use units::{Quantity, parse_bytes};
 pub use volume_limits::{VolumeLimit, VolumeLimitPolicy};

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::agent::{AgentReport, LEASE_RENEWED};
 use crate::binding::VolumeClass;
 use crate::disk::DiskProfile;
+use crate::ephemeral::ObservedTenant;
 use crate::hardware::Hardware;
 use crate::policy::{Ceilings, TenantPolicy};
 use crate::volume_limits::VolumeLimitPolicy;
@@ -48,6 +49,9 @@ pub struct NodeTargetSpec {
     /// The tenants that the node hosts, by name.
     #[serde(default)]
     pub tenants: Vec<TargetTenant>,
+    /// The pods whose ephemeral storage is measured and not billed, by tenant. They do not make the node a host.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub observed: Vec<ObservedTenant>,
 }
 
 impl Default for NodeTargetSpec {
@@ -59,6 +63,7 @@ impl Default for NodeTargetSpec {
             hardware: None,
             disks: Vec::new(),
             tenants: Vec::new(),
+            observed: Vec::new(),
         }
     }
 }
@@ -111,7 +116,7 @@ pub struct TargetVolume {
     pub pod: String,
     /// The UID by which kubelet knows the pod.
     pub pod_uid: String,
-    /// The claim's name.
+    /// The claim's name, or (emptyDir) or (containers) for the pod's ephemeral storage.
     pub claim: String,
     /// The PersistentVolume's name.
     pub persistent_volume: String,
@@ -240,6 +245,8 @@ pub struct NodeTargetStatus {
     pub volumes: Vec<VolumeReport>,
     /// Each tenant's coarse usage on this node.
     pub tenants: Vec<TenantReport>,
+    /// The coarse usage outside their budgets, of the tenants that have some. It counts only beside agent.
+    pub unbilled: Vec<TenantReport>,
 }
 
 impl NodeTargetStatus {

@@ -4,6 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::ephemeral::Ephemeral;
 use crate::policy::{
     Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
 };
@@ -112,6 +113,10 @@ pub struct StorageTenantSpec {
     /// unbilled, and reports it as unenforced. Enforce limits all of its pod's I/O on that disk.
     #[serde(default)]
     pub shared_filesystems: SharedFilesystems,
+    /// What to do with the emptyDir volumes and the containers' own filesystems of all pods in the selected namespaces.
+    /// Observe, the default, shows their usage as unbilled. Enforce makes it a part of the budget. Ignore does neither.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ephemeral: Option<Ephemeral>,
     /// What is kept for the tenant when tenants together ask for more than a node can do.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reservation: Option<Reservation>,

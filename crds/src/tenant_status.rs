@@ -40,6 +40,9 @@ pub struct StorageTenantStatus {
     pub conflicts: Vec<Conflict>,
     /// Recent usage, rounded and some seconds old. `kubectl iorm top` has live figures.
     pub usage: Usage,
+    /// Recent usage outside the budget: in folders of shared filesystems under Skip, and in ephemeral storage under
+    /// Observe.
+    pub unbilled: UnbilledUsage,
     /// Under budgetPer: Namespace, how many namespaces have a budget in use.
     pub namespace_count: u64,
     /// The 20 busiest of them.
@@ -126,4 +129,14 @@ pub struct Usage {
     pub throughput: u64,
     /// Whether I/O waits on some node because of the budget.
     pub throttled: bool,
+}
+
+/// A tenant's coarse usage outside its budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct UnbilledUsage {
+    /// Quanta a second.
+    pub iops: u64,
+    /// Bytes a second.
+    pub throughput: u64,
 }

@@ -27,7 +27,7 @@ const USAGE_INTERVAL: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// The fields of a NodeTarget's spec that are left out when they are empty.
-const OPTIONAL_SPEC_FIELDS: [&str; 3] = ["hardware", "disks", "nodeNames"];
+const OPTIONAL_SPEC_FIELDS: [&str; 4] = ["hardware", "disks", "nodeNames", "observed"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Kind {

@@ -370,3 +370,8 @@ apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: many-ceilings, annotations: {field: "spec.volumeLimits"}}
 spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [&a {iops: 1}, *a, *a, *a, *a, *a, *a, *a, *a, *a, *a, *a, *a]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: ephemeral, annotations: {field: "spec.ephemeral"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, ephemeral: Skip}

@@ -143,3 +143,8 @@ apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: ceiling-by-size}
 spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{iopsPerGi: 3, throughputPerGi: 262144, minIops: 100, iops: 100}]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: ephemeral}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, ephemeral: Enforce}

@@ -6,6 +6,7 @@ use iorm_crds::agent::{AgentReport, LEASE_SECONDS, field, lease_name};
 use iorm_crds::{NodeTargetSpec, TargetTenant, TargetVolume, TenantReport, VolumeReport};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
+use super::conditions::UNAPPLIED;
 use crate::world::World;
 
 /// How long an agent may leave a plan unanswered.
@@ -20,11 +21,12 @@ pub type Cause<'a> = (&'a str, &'a str);
 type IsSet = fn(&NodeTargetSpec, &TargetTenant) -> bool;
 
 /// Each field that an older agent would pass over in silence, with whether a tenant's entry depends on it.
-const NEW_FIELDS: [(&str, IsSet); 5] = [
+const NEW_FIELDS: [(&str, IsSet); 6] = [
     (field::LATENCY_TARGET, |_, entry| entry.latency_target_micros.is_some()),
     (field::VOLUME_LIMITS, |_, entry| !entry.volume_limits.is_empty()),
     (field::BURST, |_, entry| entry.policy.burst_millis > RELEASED_BURST_MILLIS),
     (field::BURST_LIMITS, |_, entry| !entry.burst_limits.is_empty()),
+    (field::EPHEMERAL, |_, entry| entry.volumes.iter().any(|volume| TargetVolume::is_ephemeral(&volume.claim))),
     (field::DISKS, |spec, _| !spec.disks.is_empty()),
 ];
 
@@ -84,6 +86,7 @@ pub struct Agent<'a> {
     /// Absent for an agent of release 0.1.0.
     pub description: Option<&'a AgentReport>,
     pub usage: &'a [TenantReport],
+    pub unbilled: &'a [TenantReport],
     observed_generation: Option<i64>,
     /// By tenant, pod UID and claim.
     volumes: HashMap<[&'a str; 3], &'a VolumeReport>,
@@ -95,10 +98,12 @@ impl<'a> Agent<'a> {
         let Some(status) = world.targets.get(node).filter(|_| silence.is_none()).map(|target| &target.status) else {
             return Self { silence, ..Self::default() };
         };
+        let is_ready = world.nodes.get(node).is_some_and(|node| node.ready);
         Self {
             silence,
             description: status.current_agent(),
-            usage: if world.nodes.get(node).is_some_and(|node| node.ready) { &status.tenants } else { &[] },
+            usage: if is_ready { &status.tenants } else { &[] },
+            unbilled: if is_ready && status.current_agent().is_some() { &status.unbilled } else { &[] },
             observed_generation: status.observed_generation,
             volumes: status.volumes.iter().map(|it| ([&*it.tenant, &*it.pod_uid, &*it.claim], it)).collect(),
         }
@@ -116,18 +121,24 @@ impl<'a> Agent<'a> {
         Some(match report.enforced {
             // An agent of release 0.1.0 knows nothing of a bypass.
             true => volume.bypass.map_or(Ok(()), |bypass| Err(bypass.explain())),
+            false if TargetVolume::is_ephemeral(&volume.claim) && !self.applies(field::EPHEMERAL) => {
+                Err((UNAPPLIED, "the node's agent is too old to limit ephemeral storage; upgrade it"))
+            }
             false => {
                 Err((report.reason.as_deref().unwrap_or("Unknown"), report.message.as_deref().unwrap_or_default()))
             }
         })
     }
 
+    fn applies(&self, field: &str) -> bool {
+        self.description.is_some_and(|agent| agent.fields.iter().any(|known| known == field))
+    }
+
     /// The fields of a tenant's entry that this agent passes over.
     pub fn unapplied_fields(&self, spec: &NodeTargetSpec, entry: &TargetTenant) -> Vec<&'static str> {
-        let applies = |name| self.description.is_some_and(|agent| agent.fields.iter().any(|known| known == name));
         NEW_FIELDS
             .iter()
-            .filter(|(name, is_set)| is_set(spec, entry) && !applies(*name))
+            .filter(|(name, is_set)| is_set(spec, entry) && !self.applies(name))
             .map(|(name, _)| *name)
             .collect()
     }

@@ -6,6 +6,7 @@ mod agents;
 mod budget;
 mod capacity;
 mod conditions;
+mod ephemeral;
 mod hardware;
 mod ownership;
 mod size;
@@ -60,7 +61,7 @@ pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let (hardware, generations) = hardware::assign(world, now);
     let mut owners = Owners::new(world);
     let mut presences: BTreeMap<String, BTreeMap<&str, Presence>> = BTreeMap::new();
-    for mut used in uses::find(world, now) {
+    for mut used in uses::find(world, |pod| ephemeral::is_billed(pod, &owners, settings), now) {
         if let Some(budget) = owners.assign(&mut used) {
             presences.entry(budget).or_default().entry(used.node).or_default().volumes.push(used.volume);
         }
@@ -92,6 +93,8 @@ pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
             target.tenants.push(TargetTenant { utilization, gate, volumes, ..terms.entry(world, node, &name) });
         }
     }
+
+    ephemeral::list_observed(world, &owners, settings, &mut targets);
 
     let mut left_out = BTreeMap::new();
     for (node, spec) in &mut targets {

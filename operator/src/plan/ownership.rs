@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use iorm_crds::{Conflict, StorageTenantSpec, VolumeClass};
+use iorm_crds::{Conflict, Ephemeral, StorageTenantSpec, TargetVolume, VolumeClass};
 
 use super::budget;
 use super::uses::Use;
@@ -57,6 +57,10 @@ impl<'a> Owners<'a> {
         {
             return Some(name.to_owned());
         }
+        if TargetVolume::is_ephemeral(&volume.claim) {
+            let (tenant, spec) = self.of_ephemeral(&volume.namespace, Ephemeral::Enforce)?;
+            return Some(budget::name(tenant, spec, &volume.namespace));
+        }
         let ranks = self.by_namespace.get(volume.namespace.as_str())?;
         let mut claimants = ranks.iter().map(|rank| self.ranked[*rank]).filter(|(_, spec)| {
             let classes = spec.selector.as_ref().map_or(&[][..], |selector| &selector.storage_class_names);
@@ -91,6 +95,17 @@ impl<'a> Owners<'a> {
             VolumeClass::Bulk
         };
         Some(budget::name(winner, spec, &volume.namespace))
+    }
+
+    /// The tenant that has a namespace's ephemeral storage, if it treats that in this way. The storage has no class, so
+    /// a tenant that selects only some classes gives way to the others, unless it enforces it. That is no conflict.
+    pub fn of_ephemeral(&self, namespace: &str, way: Ephemeral) -> Option<(&'a str, &'a StorageTenantSpec)> {
+        let gives_way = |spec: &StorageTenantSpec| {
+            spec.ephemeral != Some(Ephemeral::Enforce)
+                && spec.selector.as_ref().is_some_and(|selector| !selector.storage_class_names.is_empty())
+        };
+        let claimants = self.by_namespace.get(namespace)?.iter().map(|rank| self.ranked[*rank]);
+        claimants.min_by_key(|(_, spec)| gives_way(spec)).filter(|(_, spec)| spec.ephemeral.unwrap_or_default() == way)
     }
 
     /// For each tenant, the conflicts that it has won or lost.

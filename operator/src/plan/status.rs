@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 
 use iorm_crds::agent::AgentSettings;
 use iorm_crds::{
-    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnenforcedVolume, Usage, VolumeCounts, condition,
+    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnbilledUsage, UnenforcedVolume, Usage,
+    VolumeCounts, condition,
 };
 use k8s_openapi::jiff::Timestamp;
 
@@ -51,6 +52,7 @@ pub fn status(
         unenforced: tally.unenforced,
         conflicts: conflicts.into_iter().take(LISTED).collect(),
         usage: coarse_usage(tally.usage),
+        unbilled: UnbilledUsage { iops: coarse(tally.unbilled.iops), throughput: coarse(tally.unbilled.throughput) },
         namespace_count: namespaces.len() as u64,
         namespaces: busiest.collect(),
     }

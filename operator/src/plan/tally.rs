@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use iorm_crds::agent::AgentSettings;
 use iorm_crds::{
-    Mode, NodeTargetSpec, TargetTenant, TargetVolume, TenantReport, UnenforcedVolume, Usage, VolumeCounts,
+    Mode, NodeTargetSpec, TargetTenant, TargetVolume, TenantReport, UnbilledUsage, UnenforcedVolume, Usage,
+    VolumeCounts,
 };
 use k8s_openapi::jiff::Timestamp;
 
@@ -27,6 +28,7 @@ pub struct Tally<'a> {
     pub volumes: VolumeCounts,
     pub unenforced: Vec<UnenforcedVolume>,
     pub usage: Usage,
+    pub unbilled: UnbilledUsage,
     pub observing: bool,
     pub waiting_for: Vec<&'a str>,
     pub silent: Vec<&'a str>,
@@ -70,11 +72,16 @@ pub fn count<'a>(
             add(&mut tally.full, node);
             tally.add_volumes(node, entry, |_| Some(Err(FULL)));
         }
-        for report in agent.usage {
-            // An agent speaks only for the tenants that its node hosts.
-            if spec.tenants.binary_search_by(|entry| entry.name.cmp(&report.name)).is_ok() {
-                tallies.entry(budget::tenant(&report.name)).or_default().add_usage(report);
-            }
+        // An agent speaks only for the tenants that its NodeTarget names.
+        let hosts = |name: &String| spec.tenants.binary_search_by(|entry| entry.name.cmp(name)).is_ok();
+        let observes = |name: &String| spec.observed.binary_search_by(|entry| entry.name.cmp(name)).is_ok();
+        for report in agent.usage.iter().filter(|report| hosts(&report.name)) {
+            tallies.entry(budget::tenant(&report.name)).or_default().add_usage(report);
+        }
+        for report in agent.unbilled.iter().filter(|report| hosts(&report.name) || observes(&report.name)) {
+            let unbilled = &mut tallies.entry(budget::tenant(&report.name)).or_default().unbilled;
+            unbilled.iops = unbilled.iops.saturating_add(report.iops);
+            unbilled.throughput = unbilled.throughput.saturating_add(report.throughput);
         }
         if !spec.tenants.is_empty() {
             silent.insert(node.clone(), agent.silence.is_some());

@@ -23,7 +23,8 @@ pub struct Use<'a> {
     pub listed_under: Option<&'a str>,
 }
 
-pub fn find(world: &World, now: Timestamp) -> Vec<Use<'_>> {
+/// A pod's ephemeral storage counts as a use if `bills_ephemeral` says so, or if it is listed already.
+pub fn find(world: &World, bills_ephemeral: impl Fn(&Pod) -> bool, now: Timestamp) -> Vec<Use<'_>> {
     let mut listed = listed(world);
     let last_bound = LazyCell::new(|| last_bound(world));
     let mut uses = Vec::new();
@@ -42,6 +43,11 @@ pub fn find(world: &World, now: Timestamp) -> Vec<Use<'_>> {
                 }
             }
             uses.extend(found.into_iter().map(|used| refresh(world, pod, used)));
+        }
+        for &part in pod.ephemeral {
+            let found = listed.remove(&(&*pod.node, &*pod.kubelet_uid, part)).and_then(|mut found| found.pop());
+            let found = found.or_else(|| bills_ephemeral(pod).then(|| new_use(pod, part, part)));
+            uses.extend(found.map(|used| refresh(world, pod, used)));
         }
     }
     for mut used in listed.into_values().flatten() {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use iorm_crds::TargetVolume;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
@@ -15,7 +16,7 @@ const LONGEST_GRACE_SECONDS: i64 = 10 * 365 * 24 * 3600;
 /// The start of the year 2200.
 const NEVER: Timestamp = Timestamp::constant(7_258_118_400, 0);
 
-/// A pod that is on a node, has not finished, and uses at least one claim.
+/// A pod that is on a node, and has not finished.
 #[derive(Debug, PartialEq)]
 pub struct Pod {
     pub namespace: String,
@@ -23,6 +24,10 @@ pub struct Pod {
     pub kubelet_uid: String,
     pub node: String,
     pub claims: Vec<String>,
+    /// The parts of its ephemeral storage, by the names that a NodeTarget gives them.
+    pub ephemeral: &'static [&'static str],
+    /// Kubelet runs it from a file on the node.
+    pub is_static: bool,
     /// Its volumes may not be mounted yet.
     pub starting: bool,
     /// It may start a container at a time when it has none running.
@@ -68,6 +73,14 @@ struct PodVolume {
     persistent_volume_claim: Option<core::PersistentVolumeClaimVolumeSource>,
     ephemeral: Option<serde::de::IgnoredAny>,
     host_path: Option<serde::de::IgnoredAny>,
+    empty_dir: Option<EmptyDir>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct EmptyDir {
+    /// Empty for the node's disk.
+    #[serde(default)]
+    medium: String,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -102,7 +115,15 @@ impl PodObject {
             let generated = volume.ephemeral.map(|_| format!("{}-{}", self.name_any(), volume.name));
             generated.or_else(|| Some(volume.persistent_volume_claim.as_ref()?.claim_name.clone()))
         });
-        claims.collect::<BTreeSet<_>>().into_iter().collect()
+        claims.filter(|name| !TargetVolume::is_ephemeral(name)).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    fn ephemeral(&self) -> &'static [&'static str] {
+        let mut empty_dirs = self.spec.volumes.iter().filter_map(|volume| volume.empty_dir.as_ref());
+        match empty_dirs.any(|volume| volume.medium.is_empty()) {
+            true => &[TargetVolume::CONTAINERS, TargetVolume::EMPTY_DIR],
+            false => &[TargetVolume::CONTAINERS],
+        }
     }
 
     /// The API server allows a Bidirectional mount only in a privileged container, and whoever may run one of those
@@ -136,10 +157,10 @@ impl PodObject {
     }
 
     /// Kubelet knows a static pod by the UID in its mirror's annotation. Only a mirror is owned by its node.
-    fn kubelet_uid(&self, node: &str) -> Option<String> {
+    fn static_uid(&self, node: &str) -> Option<String> {
         let is_mirror = self.name_any().ends_with(node)
             && self.owner_references().iter().any(|owner| owner.kind == "Node" && owner.name == node);
-        self.annotations().get("kubernetes.io/config.mirror").filter(|_| is_mirror).cloned().or_else(|| self.uid())
+        self.annotations().get("kubernetes.io/config.mirror").filter(|_| is_mirror).cloned()
     }
 
     /// The agent lifts the limit at this time, so it must never come while the pod can still run.
@@ -169,17 +190,19 @@ impl Cached for Pod {
 
     fn keep(object: PodObject, old: Option<&Self>, _: Timestamp) -> Option<Self> {
         let phase = object.status.phase.as_deref().unwrap_or("Pending");
-        let claims = object.claims();
-        if claims.is_empty() || matches!(phase, "Succeeded" | "Failed") {
+        if matches!(phase, "Succeeded" | "Failed") {
             return None;
         }
         let node = object.spec.node_name.clone()?;
+        let static_uid = object.static_uid(&node);
         Some(Self {
             namespace: object.namespace()?,
             name: object.name_any(),
-            kubelet_uid: object.kubelet_uid(&node)?,
+            is_static: static_uid.is_some(),
+            kubelet_uid: static_uid.or_else(|| object.uid())?,
             node,
-            claims,
+            claims: object.claims(),
+            ephemeral: object.ephemeral(),
             starting: phase == "Pending",
             may_restart: object.may_restart(phase == "Pending"),
             is_csi_plugin: object.is_csi_plugin(),

@@ -1,6 +1,7 @@
 //! Objects go in as the API server would send them, and the plan is written back as the API server would store it.
 
 mod agents;
+mod ephemeral;
 mod escapes;
 mod namespaces;
 mod selection;

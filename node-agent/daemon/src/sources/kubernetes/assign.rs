@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use iorm_crds::{Bypass, NodeTargetSpec, TargetVolume, VolumeLimitPolicy, VolumeReport};
+use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeLimitPolicy, VolumeReport};
 use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
 
 use super::kubelet::{Kubelet, PodVolume};
+use super::observed;
 use crate::assignment::{Assignment, Placement, PodClaim, TenantAssignment, Unenforced, VolumeAssignment};
 use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
@@ -40,6 +41,7 @@ pub struct Scan {
 
 /// Remembers what it has found, since a pod's last I/O comes after its volume has left the mount table.
 pub struct Scanner {
+    node: String,
     pub kubelet_dir: PathBuf,
     /// By pod UID.
     cgroups: BTreeMap<String, String>,
@@ -48,12 +50,13 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(kubelet_dir: PathBuf) -> Self {
-        Self { kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
+    pub fn new(node: String, kubelet_dir: PathBuf) -> Self {
+        Self { node, kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
     }
 
     pub fn scan(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Scan {
-        let kubelet = Kubelet::new(&self.kubelet_dir, &machine.resolver);
+        let kubelet_dir = self.kubelet_dir.clone();
+        let kubelet = Kubelet::new(&kubelet_dir, &machine.resolver);
         let (mut found, mut unmounted) = (Vec::new(), HashSet::new());
         for tenant in &spec.tenants {
             for volume in &tenant.volumes {
@@ -64,10 +67,13 @@ impl Scanner {
                 found.push((tenant, volume, self.storage(volume, seen, machine)));
             }
         }
-        // The pod that is still running keeps the plain name, if a departed one had the same.
-        found.sort_by_key(|(_, volume, _)| volume.departed_at.is_some());
+        // The pod that is still running keeps the plain name, if a departed one had the same. Of volumes with one
+        // cgroup and disk the first gives its ceiling to all, so a claim comes before ephemeral storage.
+        found.sort_by_key(|(_, volume, _)| (volume.departed_at.is_some(), TargetVolume::is_ephemeral(&volume.claim)));
         let mounted = found.iter().filter(|(_, _, storage)| storage.is_ok());
-        self.find_cgroups(mounted.map(|(_, volume, _)| volume.pod_uid.as_str()).collect(), machine);
+        let observed = spec.observed.iter().flat_map(|tenant| &tenant.pod_uids);
+        let uids = mounted.map(|(_, volume, _)| &volume.pod_uid).chain(observed);
+        self.find_cgroups(uids.map(String::as_str).collect(), machine);
 
         let mut scan = Scan::default();
         scan.assignment.hardware.clone_from(&spec.hardware);
@@ -88,9 +94,11 @@ impl Scanner {
         for (tenant, volume, storage) in found {
             let pod_volume = PodVolume::of(volume);
             let Some(assigned) = scan.assignment.tenants.get_mut(&tenant.name) else { continue };
+            let is_ephemeral = TargetVolume::is_ephemeral(&volume.claim);
+            let sharing = if is_ephemeral { SharedFilesystems::Enforce } else { tenant.policy.shared_filesystems };
             let placement = storage.and_then(|storage| {
                 let placement = self.place(&pod_volume, &storage, machine);
-                place::skip_shared(placement, &storage, tenant.policy.shared_filesystems, &mut assigned.unbilled)
+                place::skip_shared(placement, &storage, sharing, &mut assigned.unbilled)
             });
             let placement = placement.map(|placement| qualify(placement, volume, &kubelet));
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
@@ -115,10 +123,11 @@ impl Scanner {
             let name = (!ended).then(|| unique_name(volume, &mut names));
             if let Some(name) = &name {
                 let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
-                let limit = VolumeLimitPolicy::find(&tenant.volume_limits, &volume.storage_class);
+                let limit =
+                    VolumeLimitPolicy::find(&tenant.volume_limits, &volume.storage_class).filter(|_| !is_ephemeral);
                 assigned.volumes.push(VolumeAssignment {
                     name: name.clone(),
-                    volume: persistent_volume,
+                    volume: if is_ephemeral { volume.pod_uid.clone() } else { persistent_volume },
                     pod: Some(PodClaim { namespace, pod, claim }),
                     class,
                     ceiling: limit.map(|limit| limit.ceiling(volume.capacity)),
@@ -129,6 +138,7 @@ impl Scanner {
             }
             scan.entries.push((blank_report(&tenant.name, volume), name));
         }
+        observed::assign(&spec.observed, &self.node, &self.cgroups, &kubelet, &mut scan.assignment);
         self.placed.retain(|pod_volume, _| scan.outcomes.contains_key(pod_volume));
         scan
     }

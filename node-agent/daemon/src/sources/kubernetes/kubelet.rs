@@ -72,11 +72,26 @@ impl<'a> Kubelet<'a> {
     /// What a volume is stored on. A mounted filesystem is never touched.
     pub fn storage(&self, volume: &TargetVolume, sharing: SharedFilesystems) -> Result<Storage, Unenforced> {
         match (volume.source.kind, volume.mode) {
+            _ if volume.claim == TargetVolume::EMPTY_DIR => self.empty_dirs(),
+            _ if volume.claim == TargetVolume::CONTAINERS => self.containers(),
             (SourceKind::Nfs, _) => Err(StorageError::NoBlockDevice("nfs".to_owned()).into()),
             (SourceKind::HostPath, _) => self.host_path(volume.source.path.as_deref().unwrap_or_default(), sharing),
             (_, VolumeMode::Block) => self.raw_block(volume),
             (_, VolumeMode::Filesystem) => self.filesystem(volume),
         }
+    }
+
+    /// What every pod's `emptyDir` volumes are stored on.
+    pub fn empty_dirs(&self) -> Result<Storage, Unenforced> {
+        let mount = self.resolver.mounts().containing(&self.dir.join("pods")).ok_or_else(|| self.not_mounted())?;
+        Ok(Storage { shared: true, ..self.resolver.resolve_mount(mount)? })
+    }
+
+    /// What every container's own filesystem is stored on.
+    pub fn containers(&self) -> Result<Storage, Unenforced> {
+        let message = "the agent finds no disk under the container runtime's folder; leave the chart's \
+                       agent.hostMountinfo on, or list that folder in agent.hostPathRoots";
+        self.resolver.resolve_container_root().ok_or_else(|| Unenforced::because(reason::DEVICE_NOT_FOUND, message))
     }
 
     /// The plugin has to match: a pod can name an `emptyDir` after its PersistentVolume, to pass as its mount.

@@ -4,6 +4,7 @@ mod assign;
 mod follow;
 mod kubelet;
 mod lease;
+mod observed;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -64,7 +65,7 @@ pub(super) async fn start(
         refusal: None,
         outage: None,
         machine,
-        scanner: Scanner::new(kubelet_dir),
+        scanner: Scanner::new(context.node_name.clone(), kubelet_dir),
         awaiting_cgroup: HashMap::new(),
         publishes: Vec::new(),
         applier: Applier::new(context.handle.clone()),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use iorm_agent_api::status::{AgentStatus, Condition as AgentCondition, TenantStatus};
+use iorm_agent_api::status::{AgentStatus, Condition as AgentCondition, Rates};
 use iorm_crds::agent::{AgentReport, AgentSettings, field};
 use iorm_crds::{NodeTarget, NodeTargetStatus, TenantReport, VolumeReport};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
@@ -26,10 +26,19 @@ const GAP: Duration = Duration::from_millis(200);
 const USAGE_GAP: Duration = Duration::from_secs(15);
 /// Between two writes for a volume's message alone, whose figures may change all the time.
 const MESSAGE_GAP: Duration = Duration::from_secs(60);
+/// The noise of an idle volume.
+const IDLE_IOPS: u64 = 5;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The fields added since release 0.1.0 that this agent applies.
-const FIELDS: [&str; 6] =
-    [field::LATENCY_TARGET, field::VOLUME_LIMITS, field::BURST, field::BURST_LIMITS, field::DISKS, field::HOST_MASK];
+const FIELDS: [&str; 7] = [
+    field::LATENCY_TARGET,
+    field::VOLUME_LIMITS,
+    field::BURST,
+    field::BURST_LIMITS,
+    field::EPHEMERAL,
+    field::DISKS,
+    field::HOST_MASK,
+];
 
 /// What the source has put in force.
 #[derive(Clone, Debug, PartialEq)]
@@ -135,6 +144,7 @@ pub(super) fn status(
         let AgentCondition { type_, reason, message, .. } = condition.clone();
         Condition { type_, status, reason, message, last_transition_time, observed_generation }
     };
+    let unbilled = agent.tenants.iter().map(|tenant| usage(&tenant.name, tenant.unbilled, false));
     NodeTargetStatus {
         observed_generation,
         conditions: agent.conditions.iter().chain([&accepted]).map(condition).collect(),
@@ -142,27 +152,31 @@ pub(super) fn status(
         agent: None,
         cgroup_version: agent.cgroup_version.clone(),
         volumes: applied.entries.iter().map(volume).collect(),
-        tenants: agent.tenants.iter().map(usage).collect(),
+        tenants: agent.tenants.iter().map(|tenant| usage(&tenant.name, tenant.usage, tenant.throttled)).collect(),
+        unbilled: unbilled.filter(|report| report.iops > IDLE_IOPS).collect(),
     }
 }
 
 #[allow(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "rates are not negative, and it saturates")]
-fn usage(tenant: &TenantStatus) -> TenantReport {
-    let (iops, throughput) = (tenant.usage.iops.round() as u64, tenant.usage.throughput.round() as u64);
-    TenantReport { name: tenant.name.clone(), iops, throughput, throttled: tenant.throttled }
+fn usage(tenant: &str, rates: Rates, throttled: bool) -> TenantReport {
+    let (iops, throughput) = (rates.iops.round() as u64, rates.throughput.round() as u64);
+    TenantReport { name: tenant.to_owned(), iops, throughput, throttled }
 }
 
 pub(super) fn is_worth_writing(old: &NodeTargetStatus, new: &NodeTargetStatus, since_last: Duration) -> bool {
     // By more than a fifth, and by more than the noise of an idle volume.
     let moved = |old: u64, new: u64, noise: u64| old.abs_diff(new) > noise.max(old.max(new) / 5);
-    let usage_moved = old.tenants.len() != new.tenants.len()
-        || old.tenants.iter().zip(&new.tenants).any(|(old, new)| {
-            (&old.name, old.throttled) != (&new.name, new.throttled)
-                || moved(old.iops, new.iops, 5)
-                || moved(old.throughput, new.throughput, 64 << 10)
-        });
+    let differ = |old: &[TenantReport], new: &[TenantReport]| {
+        old.len() != new.len()
+            || old.iter().zip(new).any(|(old, new)| {
+                (&old.name, old.throttled) != (&new.name, new.throttled)
+                    || moved(old.iops, new.iops, IDLE_IOPS)
+                    || moved(old.throughput, new.throughput, 64 << 10)
+            })
+    };
+    let usage_moved = differ(&old.tenants, &new.tenants) || differ(&old.unbilled, &new.unbilled);
     let essence = |status: &NodeTargetStatus| {
-        let mut status = NodeTargetStatus { tenants: Vec::new(), ..status.clone() };
+        let mut status = NodeTargetStatus { tenants: Vec::new(), unbilled: Vec::new(), ..status.clone() };
         let unenforced = status.volumes.iter_mut().filter(|volume| !volume.enforced && since_last < MESSAGE_GAP);
         unenforced.for_each(|volume| volume.message = None);
         status

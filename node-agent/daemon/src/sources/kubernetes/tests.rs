@@ -5,7 +5,9 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use iorm_agent_api::status::{AgentStatus, Rates, TenantStatus, VolumeStatus};
-use iorm_crds::{Bypass, SharedFilesystems, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource};
+use iorm_crds::{
+    Bypass, ObservedTenant, SharedFilesystems, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource,
+};
 use iorm_linux::cgroup::Hierarchy;
 use iorm_linux::mountinfo::MountTable;
 use iorm_linux::storage::Resolver;
@@ -27,17 +29,19 @@ struct Node {
     volumes: Vec<TargetVolume>,
     /// Its name and its volumes are filled in.
     tenant: TargetTenant,
+    observed: Vec<ObservedTenant>,
     now: Timestamp,
 }
 
 impl Node {
     fn new() -> Self {
-        let scanner = Scanner::new("/k".into());
+        let scanner = Scanner::new("n1".into(), "/k".into());
         let node = Self {
             top: TempDir::new().unwrap(),
             scanner,
             volumes: vec![volume("u1")],
             tenant: TargetTenant::default(),
+            observed: Vec::new(),
             now: Timestamp::UNIX_EPOCH,
         };
         node.write("cgroup/cgroup.controllers", "io");
@@ -65,7 +69,11 @@ impl Node {
         machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[])
             .with_host_mounts(MountTable::parse(HOST_ROOT));
         let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..self.tenant.clone() };
-        self.scanner.scan(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
+        self.scanner.scan(
+            &NodeTargetSpec { tenants: vec![tenant], observed: self.observed.clone(), ..NodeTargetSpec::default() },
+            &machine,
+            self.now,
+        )
     }
 
     /// The first volume's cgroup and disk, or the reason, or `ended`.
@@ -253,7 +261,7 @@ fn a_bypassed_volume_keeps_its_limit_and_has_its_reason() {
 #[test]
 fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
     let mut node = Node::new();
-    node.scanner = Scanner::new(node.path("k"));
+    node.scanner = Scanner::new("n1".into(), node.path("k"));
     (node.volumes[0].source.kind, node.volumes[0].mode) = (SourceKind::Other, VolumeMode::Block);
     assert_eq!(node.state(&[]), "NotMounted");
     node.write("k/pods/u1/volumeDevices/kubernetes.io~iscsi/other", "");
@@ -300,4 +308,29 @@ fn a_local_path_folder_is_unbilled_until_the_tenant_enforces_shared_filesystems(
     node.tenant.policy.shared_filesystems = SharedFilesystems::Enforce;
     assert!(unbilled(&node.scan(&[]), "acme").is_empty());
     assert_eq!(node.state(&[]), "/kubepods/podu1 8:0");
+}
+
+const KUBELET_MOUNT: &str = "8:16 /kubelet /k rw - ext4 /dev/sdb rw";
+
+#[test]
+fn observed_pods_are_unbilled_on_kubelets_disk_and_the_runtimes() {
+    let mut node = Node::new();
+    let observed = json!([{"name": "web", "limits": {"iops": 500}, "podUids": ["u1", "not-started"]}]);
+    node.observed = serde_json::from_value(observed).unwrap();
+    let scan = node.scan(&[KUBELET_MOUNT]);
+    assert_eq!(unbilled(&scan, "web"), ["/kubepods/podu1 8:0", "/kubepods/podu1 8:16"]);
+    let web = &scan.assignment.tenants["web"];
+    assert_eq!((web.volumes.len(), &web.hosts[..], web.policy.burst_millis), (0, &["n1".to_owned()][..], 0));
+}
+
+#[test]
+fn enforced_ephemeral_storage_is_placed_until_its_cgroup_goes() {
+    for (part, expected) in [(TargetVolume::EMPTY_DIR, "8:16"), (TargetVolume::CONTAINERS, "8:0")] {
+        let mut node = Node::new();
+        let (claim, persistent_volume) = (part.to_owned(), part.to_owned());
+        node.volumes = vec![TargetVolume { claim, persistent_volume, source: VolumeSource::default(), ..volume("u1") }];
+        assert_eq!(node.state(&[KUBELET_MOUNT]), format!("/kubepods/podu1 {expected}"));
+        fs::remove_dir_all(node.path("cgroup/kubepods/podu1")).unwrap();
+        assert_eq!(node.state(&[KUBELET_MOUNT]), "ended");
+    }
 }
