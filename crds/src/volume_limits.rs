@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::Ceilings;
 use crate::rules::{Checker, IOPS, IOPS_PER_GI, cel, listed_bytes_cel};
+use crate::target::{TargetTenant, TargetVolume};
 use crate::units::{QUANTITY_PATTERN, Quantity};
 
 const SOME_CEILING: &str = "set at least one of iops, throughput, iopsPerGi and throughputPerGi";
@@ -86,6 +87,14 @@ impl VolumeLimitPolicy {
             iops: figure(self.fixed.iops, self.per_gi.iops, self.min_iops),
             throughput: figure(self.fixed.throughput, self.per_gi.throughput, None),
         }
+    }
+}
+
+impl TargetTenant {
+    /// What takes the place of `perVolume` for one of its volumes. No entry matches ephemeral storage.
+    pub fn ceiling(&self, volume: &TargetVolume) -> Option<Ceilings> {
+        let entry = VolumeLimitPolicy::find(&self.volume_limits, &volume.storage_class)?;
+        (!TargetVolume::is_ephemeral(&volume.claim)).then(|| entry.ceiling(volume.capacity))
     }
 }
 

@@ -48,9 +48,13 @@ pub struct Finding {
     tenant: Option<String>,
     tenant_limit: Option<Limits>,
     tenant_usage: Option<Rates>,
+    /// What the tenant does on this node outside its budget; absent for a volume that is billed.
+    tenant_unbilled: Option<Rates>,
     class: Option<String>,
     device: Option<String>,
     cgroup: Option<String>,
+    /// What the tenant's `volumeLimits` or `perVolume` allow it.
+    ceiling: Option<Limits>,
     /// What the volume may use now.
     share: Option<Limits>,
     usage: Option<Rates>,
@@ -63,6 +67,9 @@ pub struct Finding {
 }
 
 const OBSERVED: &str = "The tenant's mode is Observe, so its I/O is measured and never throttled.";
+
+const UNBILLED: &str = "It is ephemeral storage, which is measured and not billed, unless one of the pod's enforced \
+                        volumes is on the same disk. `ephemeral: Enforce` on the tenant limits it.";
 
 impl Finding {
     pub fn new(namespace: &str, pod: Option<&Pod>, claim: &str) -> Self {
@@ -82,6 +89,14 @@ impl Finding {
 
     /// Prefers the agent's live word, then the NodeTarget's.
     pub fn judge(mut self, pod: &Pod, claim: Option<&PersistentVolumeClaim>, facts: &NodeFacts) -> Self {
+        let is_this = |uid: &str, claim: &str| pod.metadata.uid.as_deref() == Some(uid) && claim == self.volume;
+        let tenants = facts.target.iter().flat_map(|target| &target.spec.tenants);
+        let mut planned = tenants.flat_map(|tenant| tenant.volumes.iter().map(move |volume| (tenant, volume)));
+        let planned = planned.find(|(_, it)| is_this(&it.pod_uid, &it.claim));
+        self.ceiling = planned
+            .map(|(tenant, it)| tenant.ceiling(it).unwrap_or(tenant.policy.per_volume))
+            .filter(|it| !it.is_empty())
+            .map(render::ceilings);
         let tenants = facts.agent.iter().flat_map(|agent| &agent.tenants);
         let live = tenants
             .flat_map(|tenant| tenant.volumes.iter().map(move |volume| (tenant, volume)))
@@ -95,10 +110,7 @@ impl Finding {
             self.disks = disks.filter(|disk| volume.disks.contains(&disk.name)).cloned().collect();
             return self.judge_live(tenant, volume);
         }
-        let is_this = |uid: &str, claim: &str| pod.metadata.uid.as_deref() == Some(uid) && claim == self.volume;
-        let tenants = facts.target.iter().flat_map(|target| &target.spec.tenants);
-        let mut planned = tenants.flat_map(|tenant| tenant.volumes.iter().map(move |volume| (tenant, volume)));
-        let Some((tenant, volume)) = planned.find(|(_, it)| is_this(&it.pod_uid, &it.claim)) else {
+        let Some((tenant, volume)) = planned else {
             return self.judge_unlisted(claim, facts);
         };
         let reports = facts.target.iter().flat_map(|target| &target.status).flat_map(|status| &status.volumes);
@@ -132,6 +144,28 @@ impl Finding {
                 self.conclude(Verdict::Unenforced, report.message.as_deref().unwrap_or_default())
             }
         }
+    }
+
+    /// For the pod's `emptyDir` volumes or its containers' filesystems, by the NodeTarget's name for that part.
+    pub fn judge_ephemeral(self, pod: &Pod, part: &str, facts: &NodeFacts) -> Self {
+        let name = self.volume.clone();
+        let finding = Self { volume: part.to_owned(), claim: Some(part.to_owned()), ..self }.judge(pod, None, facts);
+        let finding = Self { volume: name, claim: None, ..finding };
+        if finding.verdict != Verdict::NotGoverned {
+            return finding;
+        }
+        let mut observed = facts.target.iter().flat_map(|target| &target.spec.observed);
+        let Some(tenant) = observed.find(|it| pod.metadata.uid.as_ref().is_some_and(|uid| it.pod_uids.contains(uid)))
+        else {
+            return finding.conclude(Verdict::NotGoverned, "It is ephemeral storage, and no tenant enforces it.");
+        };
+        let live = facts.agent.iter().flat_map(|agent| &agent.tenants).find(|it| it.name == tenant.name);
+        Self { tenant: Some(tenant.name.clone()), tenant_unbilled: live.map(|it| it.unbilled), ..finding }
+            .conclude(Verdict::Observed, UNBILLED)
+    }
+
+    pub fn has_tenant(&self) -> bool {
+        self.tenant.is_some()
     }
 
     fn judge_unlisted(self, claim: Option<&PersistentVolumeClaim>, facts: &NodeFacts) -> Self {
@@ -170,6 +204,7 @@ impl Finding {
             tenant: Some(tenant.name.clone()),
             tenant_limit: Some(tenant.limit),
             tenant_usage: Some(tenant.cluster_usage),
+            tenant_unbilled: (volume.reason.as_deref() == Some("SharedFilesystem")).then_some(tenant.unbilled),
             class: Some(volume.class.clone()),
             device: volume.device.clone(),
             cgroup: volume.cgroup.clone(),
@@ -199,9 +234,11 @@ impl Finding {
             ("Class", self.class.clone()),
             ("Uses", self.usage.map(render::rates)),
             ("Limit now", self.share.map(render::limits)),
+            ("Ceiling", self.ceiling.map(render::limits)),
             ("Pacing", self.paced.map(pacing)),
             ("Tenant", self.tenant.clone()),
             ("Tenant uses", self.tenant_usage.map(render::rates)),
+            ("Unbilled", self.tenant_unbilled.map(|it| render::rates(it) + ", by the tenant on this node")),
             ("Tenant limit", self.tenant_limit.map(render::limits)),
         ];
         let disks = self.disks.iter().flat_map(|disk| {
@@ -270,14 +307,35 @@ mod tests {
     }
 
     #[test]
+    fn an_empty_dir_is_unbilled_or_throttled_as_its_tenant_says() {
+        let explain = |observed, volumes| {
+            let pod = from_value(json!({"metadata": {"name": "job", "uid": "1"}})).unwrap();
+            let target = json!({"metadata": {}, "spec": {"formatVersion": 1, "observed": observed}});
+            let agent = json!({"tenants": [{"name": "acme", "unbilled": {"iops": 900}, "volumes": volumes}]});
+            let facts =
+                NodeFacts { target: from_value(target).ok(), agent: from_value(agent).ok(), tenants: Vec::new() };
+            Finding::new("prod", Some(&pod), "tmp").judge_ephemeral(&pod, "(emptyDir)", &facts).text()
+        };
+        assert!(explain(json!([]), json!([])).starts_with("prod/tmp: NotGoverned"));
+        let text = explain(json!([{"name": "acme", "podUids": ["1"]}]), json!([]));
+        assert!(text.starts_with("prod/tmp: Observed") && text.contains("Unbilled      900 IOPS"), "{text}");
+        let volume =
+            json!({"namespace": "prod", "pod": "job", "claim": "(emptyDir)", "enforced": true, "throttled": true});
+        assert!(explain(json!([]), json!([volume])).starts_with("prod/tmp: Throttled"));
+    }
+
+    #[test]
     fn a_report_that_has_expired_is_not_called_enforced() {
         let volume = json!({
             "namespace": "prod", "pod": "db", "podUid": "1", "claim": "data", "persistentVolume": "pv", "enforced": true,
         });
-        let spec = json!({"formatVersion": 1, "tenants": [{"name": "acme", "policy": {}, "volumes": [volume]}]});
+        let limits = json!([{"fixed": {"iops": 300}}]);
+        let tenant = json!({"name": "acme", "policy": {}, "volumes": [volume], "volumeLimits": limits});
+        let spec = json!({"formatVersion": 1, "tenants": [tenant]});
         let target = from_value(json!({"metadata": {}, "spec": spec, "status": {"volumes": [volume]}})).unwrap();
         let mut facts = NodeFacts { target: Some(target), agent: None, tenants: Vec::new() };
         assert!(explain("db", &facts).starts_with("prod/data: Enforced"));
+        assert!(explain("db", &facts).contains("Ceiling       300 IOPS"));
 
         let status =
             json!({"unenforced": [{"namespace": "prod", "pod": "db", "claim": "data", "reason": "AgentSilent"}]});

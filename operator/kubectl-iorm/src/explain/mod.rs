@@ -5,7 +5,7 @@ mod finding;
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
-use iorm_crds::NodeTarget;
+use iorm_crds::{NodeTarget, TargetVolume};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Volume};
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
@@ -83,17 +83,21 @@ impl Report {
         let phase = pod.status.as_ref().and_then(|status| status.phase.as_deref());
         let node = spec.node_name.as_deref().filter(|_| !matches!(phase, Some("Succeeded" | "Failed")));
         let facts = match node {
-            Some(node) if !volumes.is_empty() => Some(self.read_node(session, node).await),
+            Some(node) if only.is_none() || !volumes.is_empty() => Some(self.read_node(session, node).await),
             _ => None,
         };
+        let namespace = pod.namespace().unwrap_or_default();
         for volume in volumes {
             let claim = claim_of(pod, volume);
-            let mut finding =
-                Finding::new(&pod.namespace().unwrap_or_default(), Some(pod), claim.as_ref().unwrap_or(&volume.name));
+            let mut finding = Finding::new(&namespace, Some(pod), claim.as_ref().unwrap_or(&volume.name));
             let finding = match (claim, &facts) {
+                (None, Some(facts)) if is_empty_dir_on_disk(volume) => {
+                    finding.judge_ephemeral(pod, TargetVolume::EMPTY_DIR, facts)
+                }
                 (None, _) => {
                     finding.claim = None;
-                    finding.conclude(Verdict::NotGoverned, "It has no claim, and iorm governs only claims.")
+                    finding
+                        .conclude(Verdict::NotGoverned, "It is neither a claim nor a running pod's emptyDir on disk.")
                 }
                 (_, None) => finding.conclude(Verdict::NotInUse, "The pod has no node yet, or has finished."),
                 (Some(claim), Some(facts)) => {
@@ -102,6 +106,11 @@ impl Report {
                 }
             };
             self.volumes.push(finding);
+        }
+        if let Some(facts) = facts.filter(|_| only.is_none()) {
+            let finding = Finding::new(&namespace, Some(pod), TargetVolume::CONTAINERS);
+            let finding = finding.judge_ephemeral(pod, TargetVolume::CONTAINERS, &facts);
+            self.volumes.extend(finding.has_tenant().then_some(finding));
         }
     }
 
@@ -135,6 +144,10 @@ impl Report {
 fn claim_of(pod: &Pod, volume: &Volume) -> Option<String> {
     let generated = volume.ephemeral.as_ref().map(|_| format!("{}-{}", pod.name_any(), volume.name));
     generated.or_else(|| Some(volume.persistent_volume_claim.as_ref()?.claim_name.clone()))
+}
+
+fn is_empty_dir_on_disk(volume: &Volume) -> bool {
+    volume.empty_dir.as_ref().is_some_and(|it| it.medium.as_deref().unwrap_or_default().is_empty())
 }
 
 fn holds_data(volume: &Volume) -> bool {

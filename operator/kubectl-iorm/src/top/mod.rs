@@ -51,7 +51,9 @@ struct Tenant {
     limit: Limits,
     /// The sum over the nodes that answered.
     usage: Rates,
-    /// The mean of the nodes' views; absent without any.
+    /// The same sum, of what it does outside its budget.
+    unbilled: Rates,
+    /// The mean of its hosts' views; absent without any.
     credit_seconds: Option<f64>,
     throttled: bool,
     /// The operator's count, which includes volumes on nodes whose agent is missing.
@@ -147,6 +149,13 @@ impl View {
     }
 }
 
+impl Host {
+    /// An agent also lists a tenant of which it only measures ephemeral storage.
+    fn shares_the_budget(&self) -> bool {
+        !self.status.volumes.is_empty() || self.status.gates > 0 || self.status.expected_hosts != 1
+    }
+}
+
 impl Tenant {
     /// The StorageTenant, if this is one namespace's budget under `budgetPer: Namespace`.
     fn parent(&self) -> Option<&str> {
@@ -160,9 +169,18 @@ impl Tenant {
         self.usage.iops += status.usage.iops;
         self.usage.throughput += status.usage.throughput;
         self.throttled |= status.throttled;
-        let mean = self.credit_seconds.get_or_insert(0.0);
-        *mean += (status.credit_seconds - *mean) / (self.nodes.len() + 1) as f64;
+        self.unbilled.iops += status.unbilled.iops;
+        self.unbilled.throughput += status.unbilled.throughput;
+        if host.shares_the_budget() {
+            let count = self.hosts().count() + 1;
+            let mean = self.credit_seconds.get_or_insert(0.0);
+            *mean += (status.credit_seconds - *mean) / count as f64;
+        }
         self.nodes.push(host);
+    }
+
+    fn hosts(&self) -> impl Iterator<Item = &Host> {
+        self.nodes.iter().filter(|host| host.shares_the_budget())
     }
 
     fn volumes(&self) -> impl Iterator<Item = (&Host, &VolumeStatus)> {

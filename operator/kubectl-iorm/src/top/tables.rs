@@ -8,7 +8,8 @@ use crate::render::{against, milliseconds, number, percent, plain, table};
 
 impl View {
     pub fn text(&self, rows: usize) -> String {
-        let hosts = self.tenants.iter().flat_map(|tenant| &tenant.nodes);
+        let hosts = self.tenants.iter().flat_map(Tenant::hosts);
+        let nodes = self.tenants.iter().flat_map(|tenant| &tenant.nodes);
         let volumes = self.tenants.iter().flat_map(Tenant::volumes);
         let tables = [
             busiest(
@@ -26,6 +27,7 @@ impl View {
                 volumes.map(|(host, volume)| (volume.usage, host.volume_row(volume))),
                 rows,
             ),
+            busiest(["UNBILLED-OF", "NODE", "IOPS", "THROUGHPUT"], nodes.filter_map(Host::unbilled_row), rows),
             busiest(
                 ["DISK", "NODE", "USED", "TENANTS-IOPS", "UNATTRIBUTED", "STATE"],
                 self.disks.iter().map(Disk::row),
@@ -67,7 +69,7 @@ impl Tenant {
             throughput,
             self.credit_seconds.map_or("-".into(), |seconds| number(seconds, 2) + "s"),
             if self.throttled { "yes" } else { "no" }.into(),
-            self.nodes.len().to_string(),
+            self.hosts().count().to_string(),
             format!("{enforced}/{}", self.planned_volumes.max(self.volumes().count() as u64)),
         ]
     }
@@ -91,6 +93,12 @@ impl Host {
         ];
         let state = notes.into_iter().flatten().reduce(|a, b| format!("{a}, {b}")).unwrap_or("ok".into());
         [self.node.clone(), status.name.clone(), iops, throughput, percent(status.utilization), state]
+    }
+
+    fn unbilled_row(&self) -> Option<(Rates, [String; 4])> {
+        let unbilled = self.status.unbilled;
+        let [iops, throughput] = against(unbilled, Limits::default());
+        (unbilled.iops >= 1.0).then(|| (unbilled, [self.status.name.clone(), self.node.clone(), iops, throughput]))
     }
 
     fn volume_row(&self, volume: &VolumeStatus) -> [String; 9] {
@@ -168,6 +176,17 @@ mod tests {
             assert!(text.contains(expected), "{expected:?} is not in:\n{text}");
         }
         assert!(!text.contains("n1"));
+    }
+
+    #[test]
+    fn unbilled_usage_stands_apart_and_makes_no_host() {
+        let unbilled = json!({"iops": 900, "throughput": 2048});
+        let tenant = json!({"name": "acme", "mode": "Enforce", "expectedHosts": 1, "unbilled": unbilled});
+        let lines = lines(from_value(json!({"tenants": [tenant]})).unwrap());
+        assert_eq!(
+            lines[1..],
+            ["acme Enforce 0 0 B/s - no 0 0/0", "", "UNBILLED-OF NODE IOPS THROUGHPUT", "acme n1 900 2.0 KiB/s"]
+        );
     }
 
     #[test]

@@ -80,7 +80,10 @@ fn explain_gives_each_volume_its_verdict(name: &str, disk: &Disk) -> Result<()> 
     let by_claim = iorm(&format!("-n {name} explain pvc {claim}"))?;
     expect_text(&by_claim, &["writer", "Limit now", &format!("{LIMIT} IOPS and 100.0 MiB/s")])?;
     expect_text(&by_claim, &[&format!("{}: ", disk.name), "of its datasheet in use", "target 5000.0ms", "Pacing"])?;
-    expect_text(&iorm(&format!("explain po/shared -n {name}"))?, &["/folder: Unenforced (", "/scratch: NotGoverned"])?;
+    expect_text(
+        &iorm(&format!("explain po/shared -n {name}"))?,
+        &["/folder: Unenforced (", "/scratch: Observed", "Unbilled"],
+    )?;
     expect_refusal(&format!("explain pod/nobody -n {name}"), &["not found"])?;
     expect_refusal("explain pod/../secrets", &["cannot be the name of an object"])?;
     expect_refusal("explain pod/a --context nowhere", &["--context", "nowhere"])

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeLimitPolicy, VolumeReport};
+use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeReport};
 use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
@@ -123,14 +123,12 @@ impl Scanner {
             let name = (!ended).then(|| unique_name(volume, &mut names));
             if let Some(name) = &name {
                 let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
-                let limit =
-                    VolumeLimitPolicy::find(&tenant.volume_limits, &volume.storage_class).filter(|_| !is_ephemeral);
                 assigned.volumes.push(VolumeAssignment {
                     name: name.clone(),
                     volume: if is_ephemeral { volume.pod_uid.clone() } else { persistent_volume },
                     pod: Some(PodClaim { namespace, pod, claim }),
                     class,
-                    ceiling: limit.map(|limit| limit.ceiling(volume.capacity)),
+                    ceiling: tenant.ceiling(volume),
                     killed,
                     pod_ending,
                     placement,
