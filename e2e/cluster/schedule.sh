@@ -16,6 +16,7 @@ list_tests() {
 }
 
 # take PATTERN: moves the tests whose names match from `tests` to the command line in `batch`, which may end up empty.
+# They will run `threads` at a time.
 take() {
     local name rest=()
     batch=()
@@ -23,7 +24,7 @@ take() {
         if [[ $name =~ $1 ]]; then batch+=("$name"); else rest+=("$name"); fi
     done
     tests=("${rest[@]}")
-    ((${#batch[@]} == 0)) || batch=("$program" --test-threads=1 --nocapture --exact "${batch[@]}")
+    ((${#batch[@]} == 0)) || batch=("$program" "--test-threads=${threads:-1}" --nocapture --exact "${batch[@]}")
 }
 
 # in_foreground PATTERN: runs those tests on the cluster.
@@ -70,6 +71,7 @@ run_schedule() {
     disruptive=("${batch[@]}")
     # Only here is the cgroup v2 node one that the other tests leave alone.
     [[ $cluster != local ]] || in_background v2 "$provider" run
+    threads=4 in_foreground '^policies::'
     in_foreground .
     await_background_tests
     ((${#disruptive[@]} == 0)) || "$provider" run "${disruptive[@]}" || failed=true
