@@ -1,9 +1,11 @@
 //! One field of a tenant's policy in each test. Their loads are light, so they run side by side.
 
+mod bursts;
 mod volume_limits;
 
-use anyhow::{Result, ensure};
-use iorm_cluster_tests::{Cluster, Disk, Pod, Scenario};
+use anyhow::{Context, Result, ensure};
+use iorm_cluster_tests::control_plane::objects::items;
+use iorm_cluster_tests::{Cluster, Disk, Node, Pod, Scenario, release};
 use serde_json::Value;
 
 /// Creates or edits the tenant, with this limit and these further fields.
@@ -26,6 +28,13 @@ fn start_idle_writer(scenario: &Scenario) -> Result<Disk> {
 
 fn start_load(scenario: &Scenario) -> Result<()> {
     scenario.exec("writer", "touch /tmp/go").map(drop)
+}
+
+/// The tenant as the node's agent sees it. This serves for preconditions.
+fn tenant_on(node: &Node, scenario: &Scenario) -> Result<Value> {
+    let status = release::agent_status(node)?;
+    let tenant = items(&status["tenants"]).iter().find(|tenant| tenant["name"] == scenario.name);
+    tenant.cloned().with_context(|| format!("the agent on {} does not have the tenant", node.name))
 }
 
 fn expect_near(what: &str, rate: f64, expected: u32, tolerance: f64) -> Result<()> {
