@@ -1,6 +1,7 @@
 //! One field of a tenant's policy in each test. Their loads are light, so they run side by side.
 
 mod bursts;
+mod ephemeral;
 mod volume_limits;
 
 use anyhow::{Context, Result, ensure};
