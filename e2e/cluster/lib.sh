@@ -73,11 +73,12 @@ build_go() {
         -ldflags "-s -w -X k8s.io/component-base/version.gitVersion=$release" "$@"
 }
 
-# What the suite needs on every kind of cluster: kubectl, helm, and the CSI programs.
+# What the suite needs on every kind of cluster: kubectl, helm, the CSI programs and the local-path provisioner.
 build_clients() {
     cached clients "$(release_key)" build_go \
         k8s.io/kubernetes/cmd/kubectl helm.sh/helm/v4/cmd/helm github.com/kubernetes-csi/csi-test/v5/cmd/csi-sanity \
-        github.com/kubernetes-csi/node-driver-registrar/cmd/csi-node-driver-registrar
+        github.com/kubernetes-csi/node-driver-registrar/cmd/csi-node-driver-registrar \
+        github.com/rancher/local-path-provisioner
     [[ ! -d $E2E/programs/cmd ]] ||
         cached test-programs "$(digest "$E2E/programs/cmd" "$E2E/programs/go.mod")" build_go ./cmd/...
 }

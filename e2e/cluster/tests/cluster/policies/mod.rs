@@ -2,6 +2,7 @@
 
 mod bursts;
 mod ephemeral;
+mod local_path;
 mod volume_limits;
 
 use anyhow::{Context, Result, ensure};
