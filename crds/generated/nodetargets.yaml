@@ -125,12 +125,66 @@ spec:
               nodeNames:
                 description: The sorted names of all nodes, with spaces between them. Present if a tenant has a hostMask.
                 type: string
+              observed:
+                description: The pods whose ephemeral storage is measured and not billed, by tenant. They do not make the node a host.
+                items:
+                  description: One tenant's pods on one node, whose ephemeral storage is measured and not billed.
+                  properties:
+                    limits:
+                      default: {}
+                      description: Its limits, for display.
+                      properties:
+                        iops:
+                          description: Quanta a second.
+                          format: int64
+                          minimum: 1.0
+                          type: integer
+                        throughput:
+                          description: Bytes a second.
+                          format: int64
+                          minimum: 1.0
+                          type: integer
+                      type: object
+                    mode:
+                      default: Enforce
+                      description: Its mode, for display.
+                      enum:
+                      - Enforce
+                      - Observe
+                      type: string
+                    name:
+                      description: The budget's name, as in tenants.
+                      type: string
+                    podUids:
+                      default: []
+                      description: The UIDs by which kubelet knows the pods.
+                      items:
+                        type: string
+                      type: array
+                  required:
+                  - name
+                  type: object
+                type: array
               tenants:
                 default: []
                 description: The tenants that the node hosts, by name.
                 items:
                   description: One tenant on one node.
                   properties:
+                    burstLimits:
+                      description: Its burstLimits.
+                      properties:
+                        iops:
+                          description: Quanta a second.
+                          format: int64
+                          minimum: 1.0
+                          type: integer
+                        throughput:
+                          description: Bytes a second.
+                          format: int64
+                          minimum: 1.0
+                          type: integer
+                      type: object
                     gate:
                       default: false
                       description: Whether storage servers on this node may admit the tenant through the gate.
@@ -271,13 +325,58 @@ spec:
                       type: object
                     policySince:
                       default: 0
-                      description: The first generation of this NodeTarget that held this policy and this latency target.
+                      description: The first generation of this NodeTarget that held this policy, latency target, burstLimits and volumeLimits.
                       format: int64
                       type: integer
                     utilization:
                       description: The whole limit as a part of this node's capacity. Absent on unknown hardware.
                       format: double
                       type: number
+                    volumeLimits:
+                      description: Its volumeLimits, in order.
+                      items:
+                        description: A checked [`VolumeLimit`], in plain numbers.
+                        properties:
+                          fixed:
+                            description: The ceiling at any size.
+                            properties:
+                              iops:
+                                description: Quanta a second.
+                                format: int64
+                                minimum: 1.0
+                                type: integer
+                              throughput:
+                                description: Bytes a second.
+                                format: int64
+                                minimum: 1.0
+                                type: integer
+                            type: object
+                          minIops:
+                            description: The least that perGi.iops gives.
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                          perGi:
+                            description: The ceiling for each Gi of capacity.
+                            properties:
+                              iops:
+                                description: Quanta a second.
+                                format: int64
+                                minimum: 1.0
+                                type: integer
+                              throughput:
+                                description: Bytes a second.
+                                format: int64
+                                minimum: 1.0
+                                type: integer
+                            type: object
+                          storageClassNames:
+                            description: The storage classes that it matches. Empty means all.
+                            items:
+                              type: string
+                            type: array
+                        type: object
+                      type: array
                     volumes:
                       default: []
                       description: The tenant's volumes here, once for each pod that uses them.
@@ -291,8 +390,13 @@ spec:
                             - HotplugVolume
                             - OutsideCgroup
                             type: string
+                          capacity:
+                            description: The PersistentVolume's capacity, in bytes.
+                            format: int64
+                            minimum: 0.0
+                            type: integer
                           claim:
-                            description: The claim's name.
+                            description: The claim's name, or (emptyDir) or (containers) for the pod's ephemeral storage.
                             type: string
                           class:
                             default: Bulk
@@ -455,6 +559,29 @@ spec:
                 type: integer
               tenants:
                 description: Each tenant's coarse usage on this node.
+                items:
+                  description: One tenant's coarse usage on one node.
+                  properties:
+                    iops:
+                      description: Quanta a second.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    name:
+                      description: The StorageTenant's name.
+                      type: string
+                    throttled:
+                      description: Whether I/O waits because of the budget.
+                      type: boolean
+                    throughput:
+                      description: Bytes a second.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                  type: object
+                type: array
+              unbilled:
+                description: The coarse usage outside their budgets, of the tenants that have some. It counts only beside agent.
                 items:
                   description: One tenant's coarse usage on one node.
                   properties:

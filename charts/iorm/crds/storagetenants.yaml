@@ -57,11 +57,28 @@ spec:
                 type: string
               burst:
                 default: 1s
-                description: The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 10s.
+                description: The most unused budget that can be banked and spent later, as time at the full limit. From 0s to 1h.
                 type: string
                 x-kubernetes-validations:
-                - message: must be a duration from 0s to 10s, with its unit, such as 500ms or 2s
-                  rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(us|ms|s|m|h))+$') && duration(self) >= duration('0s') && duration(self) <= duration('10s')
+                - message: must be a duration from 0s to 1h, with its unit, such as 500ms or 2s
+                  rule: size(self) <= 32 && self.matches('^([0-9]*[.]?[0-9]+(us|ms|s|m|h))+$') && duration(self) >= duration('0s') && duration(self) <= duration('1h')
+              burstLimits:
+                description: The fastest that banked budget is spent, across the whole cluster. Each figure is at least the limit, and three times the limit by default.
+                properties:
+                  iops:
+                    description: Quanta a second. A quantum is one baseline block, 8 KiB by default, so a 64 KiB request costs 8.
+                    format: int64
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: must be a whole number from 1 to 1000000000000, such as 32000
+                      rule: self >= 1 && self <= 1000000000000
+                  throughput:
+                    description: Bytes a second, such as 500Mi.
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576
+                      rule: 'type(self) == int ? self >= 1 && self <= 1125899906842624 : size(self) <= 32 && self.matches(''^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$'') && !quantity(self).isLessThan(quantity(''1'')) && !quantity(self).isGreaterThan(quantity(''1Pi''))'
+                type: object
               controller:
                 default:
                   alpha: 0.2
@@ -102,6 +119,13 @@ spec:
                     - message: must be above 0 and at most 1, such as 0.5
                       rule: self > 0.0 && self <= 1.0
                 type: object
+              ephemeral:
+                description: What to do with a tenant's ephemeral storage.
+                enum:
+                - Observe
+                - Ignore
+                - Enforce
+                type: string
               latencyClaims:
                 description: Claims with these labels are served first, within the budget.
                 properties:
@@ -292,7 +316,7 @@ spec:
                   rule: (has(self.namespaces) && size(self.namespaces) > 0) || has(self.namespaceSelector)
               sharedFilesystems:
                 default: Skip
-                description: What to do with a volume that is a folder on a filesystem shared with others. Skip reports it as unenforced. Enforce throttles it, which can stall that filesystem's journal for everyone on it.
+                description: What to do with a volume that is a folder on a filesystem shared with others. Skip shows its usage as unbilled, and reports it as unenforced. Enforce limits all of its pod's I/O on that disk.
                 enum:
                 - Skip
                 - Enforce
@@ -336,6 +360,61 @@ spec:
                     description: Labels that must have exactly these values.
                     type: object
                 type: object
+              volumeLimits:
+                description: Ceilings on each volume by storage class, fixed or by size. The first entry that matches a volume takes the place of perVolume for it. At most 12 entries.
+                items:
+                  description: The ceiling on each volume of some storage classes.
+                  properties:
+                    iops:
+                      description: Quanta a second. Beside iopsPerGi, it is the most that any size gives.
+                      format: int64
+                      type: integer
+                      x-kubernetes-validations:
+                      - message: must be a whole number from 1 to 1000000000000, such as 32000
+                        rule: self >= 1 && self <= 1000000000000
+                    iopsPerGi:
+                      description: Quanta a second for each Gi of the PersistentVolume's capacity.
+                      format: int64
+                      type: integer
+                      x-kubernetes-validations:
+                      - message: must be a whole number from 1 to 1000000000, such as 3
+                        rule: self >= 1 && self <= 1000000000
+                    minIops:
+                      description: The least that iopsPerGi gives, however small the volume is.
+                      format: int64
+                      type: integer
+                      x-kubernetes-validations:
+                      - message: must be a whole number from 1 to 1000000000000, such as 32000
+                        rule: self >= 1 && self <= 1000000000000
+                    storageClassNames:
+                      description: The storage classes that this entry matches, as the PersistentVolume states them. Absent or empty means all.
+                      items:
+                        type: string
+                      maxItems: 256
+                      type: array
+                    throughput:
+                      description: Bytes a second, such as 250Mi. Beside throughputPerGi, it is the most that any size gives.
+                      pattern: ^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576
+                        rule: 'type(self) == int ? self >= 1 && self <= 1125899906842624 : size(self) <= 32 && [quantity(self)].all(q, !q.isLessThan(quantity(''1'')) && !q.isGreaterThan(quantity(''1Pi'')))'
+                    throughputPerGi:
+                      description: Bytes a second for each Gi of the PersistentVolume's capacity, such as 256Ki.
+                      pattern: ^[0-9]*[.]?[0-9]+([KMGTP]i|[kMGTP]|[eE][+]?[0-9]{1,2})?$
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be a number of bytes from 1 to 1Pi, such as 500Mi, 2G or 1048576
+                        rule: 'type(self) == int ? self >= 1 && self <= 1125899906842624 : size(self) <= 32 && [quantity(self)].all(q, !q.isLessThan(quantity(''1'')) && !q.isGreaterThan(quantity(''1Pi'')))'
+                  type: object
+                  x-kubernetes-validations:
+                  - message: set at least one of iops, throughput, iopsPerGi and throughputPerGi
+                    rule: has(self.iops) || has(self.throughput) || has(self.iopsPerGi) || has(self.throughputPerGi)
+                  - fieldPath: .minIops
+                    message: needs iopsPerGi, and must not exceed iops; add iopsPerGi, lower it or remove it
+                    rule: '!has(self.minIops) || (has(self.iopsPerGi) && (!has(self.iops) || self.minIops <= self.iops))'
+                maxItems: 12
+                type: array
               weight:
                 default: 100
                 description: The tenant's part of what is left of a contended node after reservations. From 1 to 10000.
@@ -354,6 +433,12 @@ spec:
             - fieldPath: .budgetPer
               message: cannot be Namespace with storageNodeSelector, because the gate knows no namespaces; remove one
               rule: '!has(self.budgetPer) || self.budgetPer != ''Namespace'' || !has(self.storageNodeSelector)'
+            - fieldPath: .burstLimits.iops
+              message: needs spec.limits.iops, and must not be below it; raise it or remove it
+              rule: '!has(self.burstLimits) || !has(self.burstLimits.iops) || (has(self.limits.iops) && self.burstLimits.iops >= self.limits.iops)'
+            - fieldPath: .burstLimits.throughput
+              message: needs spec.limits.throughput, and must not be below it; raise it or remove it
+              rule: '!has(self.burstLimits) || !has(self.burstLimits.throughput) || (has(self.limits.throughput) && !(type(self.burstLimits.throughput) == int ? quantity(''0'').add(int(self.burstLimits.throughput)) : quantity(self.burstLimits.throughput)).isLessThan((type(self.limits.throughput) == int ? quantity(''0'').add(int(self.limits.throughput)) : quantity(self.limits.throughput))))'
             - fieldPath: .selector
               message: 'say whose volumes these are, such as `selector: {namespaces: [acme-prod]}`'
               reason: FieldValueRequired
@@ -501,6 +586,20 @@ spec:
                       type: array
                   type: object
                 type: array
+              unbilled:
+                description: 'Recent usage outside the budget: in folders of shared filesystems under Skip, and in ephemeral storage under Observe.'
+                properties:
+                  iops:
+                    description: Quanta a second.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  throughput:
+                    description: Bytes a second.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                type: object
               unenforced:
                 description: The first 20 volumes that are not enforced, each with its reason.
                 items:
