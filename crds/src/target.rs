@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use crate::agent::{AgentReport, LEASE_RENEWED};
 use crate::binding::VolumeClass;
 use crate::disk::DiskProfile;
+use crate::ephemeral::ObservedTenant;
 use crate::hardware::Hardware;
-use crate::policy::TenantPolicy;
+use crate::policy::{Ceilings, TenantPolicy};
+use crate::volume_limits::VolumeLimitPolicy;
 
 /// The [`NodeTargetSpec::format_version`] that every release reads. New optional fields do not change it.
 pub const FORMAT_VERSION: u32 = 1;
@@ -47,6 +49,9 @@ pub struct NodeTargetSpec {
     /// The tenants that the node hosts, by name.
     #[serde(default)]
     pub tenants: Vec<TargetTenant>,
+    /// The pods whose ephemeral storage is measured and not billed, by tenant. They do not make the node a host.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub observed: Vec<ObservedTenant>,
 }
 
 impl Default for NodeTargetSpec {
@@ -58,6 +63,7 @@ impl Default for NodeTargetSpec {
             hardware: None,
             disks: Vec::new(),
             tenants: Vec::new(),
+            observed: Vec::new(),
         }
     }
 }
@@ -74,7 +80,13 @@ pub struct TargetTenant {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub latency_target_micros: Option<u64>,
-    /// The first generation of this NodeTarget that held this policy and this latency target.
+    /// Its burstLimits.
+    #[serde(default, skip_serializing_if = "Ceilings::is_empty")]
+    pub burst_limits: Ceilings,
+    /// Its volumeLimits, in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub volume_limits: Vec<VolumeLimitPolicy>,
+    /// The first generation of this NodeTarget that held this policy, latency target, burstLimits and volumeLimits.
     #[serde(default)]
     pub policy_since: i64,
     /// The whole limit as a part of this node's capacity. Absent on unknown hardware.
@@ -104,13 +116,16 @@ pub struct TargetVolume {
     pub pod: String,
     /// The UID by which kubelet knows the pod.
     pub pod_uid: String,
-    /// The claim's name.
+    /// The claim's name, or (emptyDir) or (containers) for the pod's ephemeral storage.
     pub claim: String,
     /// The PersistentVolume's name.
     pub persistent_volume: String,
     /// The PersistentVolume's storage class.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub storage_class: String,
+    /// The PersistentVolume's capacity, in bytes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capacity: Option<u64>,
     /// Whether the pod gets a filesystem or a raw device.
     #[serde(default)]
     pub mode: VolumeMode,
@@ -230,6 +245,8 @@ pub struct NodeTargetStatus {
     pub volumes: Vec<VolumeReport>,
     /// Each tenant's coarse usage on this node.
     pub tenants: Vec<TenantReport>,
+    /// The coarse usage outside their budgets, of the tenants that have some. It counts only beside agent.
+    pub unbilled: Vec<TenantReport>,
 }
 
 impl NodeTargetStatus {

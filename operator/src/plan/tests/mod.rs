@@ -1,11 +1,13 @@
 //! Objects go in as the API server would send them, and the plan is written back as the API server would store it.
 
 mod agents;
+mod ephemeral;
 mod escapes;
 mod namespaces;
 mod selection;
 mod size;
 mod status;
+mod tiers;
 
 use iorm_crds::TargetVolume;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};

@@ -10,6 +10,7 @@ use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
 
 use super::kubelet::{Kubelet, PodVolume};
+use super::observed;
 use crate::assignment::{Assignment, Placement, PodClaim, TenantAssignment, Unenforced, VolumeAssignment};
 use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
@@ -40,6 +41,7 @@ pub struct Scan {
 
 /// Remembers what it has found, since a pod's last I/O comes after its volume has left the mount table.
 pub struct Scanner {
+    node: String,
     pub kubelet_dir: PathBuf,
     /// By pod UID.
     cgroups: BTreeMap<String, String>,
@@ -48,27 +50,30 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(kubelet_dir: PathBuf) -> Self {
-        Self { kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
+    pub fn new(node: String, kubelet_dir: PathBuf) -> Self {
+        Self { node, kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
     }
 
     pub fn scan(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Scan {
-        let kubelet = Kubelet::new(&self.kubelet_dir, &machine.resolver);
+        let kubelet_dir = self.kubelet_dir.clone();
+        let kubelet = Kubelet::new(&kubelet_dir, &machine.resolver);
         let (mut found, mut unmounted) = (Vec::new(), HashSet::new());
         for tenant in &spec.tenants {
-            let sharing = tenant.policy.shared_filesystems;
             for volume in &tenant.volumes {
-                let seen = kubelet.storage(volume, sharing);
+                let seen = kubelet.storage(volume, tenant.policy.shared_filesystems);
                 if seen.as_ref().is_err_and(|why| why.reason == reason::NOT_MOUNTED) {
                     unmounted.insert(PodVolume::of(volume));
                 }
-                found.push((tenant, volume, self.storage(volume, sharing, seen, machine)));
+                found.push((tenant, volume, self.storage(volume, seen, machine)));
             }
         }
-        // The pod that is still running keeps the plain name, if a departed one had the same.
-        found.sort_by_key(|(_, volume, _)| volume.departed_at.is_some());
+        // The pod that is still running keeps the plain name, if a departed one had the same. Of volumes with one
+        // cgroup and disk the first gives its ceiling to all, so a claim comes before ephemeral storage.
+        found.sort_by_key(|(_, volume, _)| (volume.departed_at.is_some(), TargetVolume::is_ephemeral(&volume.claim)));
         let mounted = found.iter().filter(|(_, _, storage)| storage.is_ok());
-        self.find_cgroups(mounted.map(|(_, volume, _)| volume.pod_uid.as_str()).collect(), machine);
+        let observed = spec.observed.iter().flat_map(|tenant| &tenant.pod_uids);
+        let uids = mounted.map(|(_, volume, _)| &volume.pod_uid).chain(observed);
+        self.find_cgroups(uids.map(String::as_str).collect(), machine);
 
         let mut scan = Scan::default();
         scan.assignment.hardware.clone_from(&spec.hardware);
@@ -80,18 +85,22 @@ impl Scanner {
                 hosts: tenant.hosts.clone(),
                 gate: tenant.gate,
                 volumes: Vec::new(),
-                burst_limits: Default::default(),
-                unbilled: Default::default(),
+                burst_limits: tenant.burst_limits,
+                unbilled: BTreeSet::new(),
             };
             scan.assignment.tenants.insert(tenant.name.clone(), assigned);
         }
         let mut names = HashSet::new();
         for (tenant, volume, storage) in found {
             let pod_volume = PodVolume::of(volume);
-            let placement = storage.and_then(|storage| self.place(&pod_volume, storage, machine));
-            let bypass =
-                volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
-            let placement = placement.map(|placement| Placement { leak: bypass.or(placement.leak), ..placement });
+            let Some(assigned) = scan.assignment.tenants.get_mut(&tenant.name) else { continue };
+            let is_ephemeral = TargetVolume::is_ephemeral(&volume.claim);
+            let sharing = if is_ephemeral { SharedFilesystems::Enforce } else { tenant.policy.shared_filesystems };
+            let placement = storage.and_then(|storage| {
+                let placement = self.place(&pod_volume, &storage, machine);
+                place::skip_shared(placement, &storage, sharing, &mut assigned.unbilled)
+            });
+            let placement = placement.map(|placement| qualify(placement, volume, &kubelet));
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
             scan.next_kill = scan.next_kill.into_iter().chain(until_killed.flatten()).min();
             let killed = until_killed == Some(None);
@@ -112,14 +121,14 @@ impl Scanner {
             scan.outcomes.insert(pod_volume, outcome);
 
             let name = (!ended).then(|| unique_name(volume, &mut names));
-            if let (Some(name), Some(assigned)) = (&name, scan.assignment.tenants.get_mut(&tenant.name)) {
+            if let Some(name) = &name {
                 let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
                 assigned.volumes.push(VolumeAssignment {
                     name: name.clone(),
-                    volume: persistent_volume,
+                    volume: if is_ephemeral { volume.pod_uid.clone() } else { persistent_volume },
                     pod: Some(PodClaim { namespace, pod, claim }),
                     class,
-                    ceiling: None,
+                    ceiling: tenant.ceiling(volume),
                     killed,
                     pod_ending,
                     placement,
@@ -127,6 +136,7 @@ impl Scanner {
             }
             scan.entries.push((blank_report(&tenant.name, volume), name));
         }
+        observed::assign(&spec.observed, &self.node, &self.cgroups, &kubelet, &mut scan.assignment);
         self.placed.retain(|pod_volume, _| scan.outcomes.contains_key(pod_volume));
         scan
     }
@@ -134,7 +144,6 @@ impl Scanner {
     fn storage(
         &self,
         volume: &TargetVolume,
-        sharing: SharedFilesystems,
         seen: Result<Storage, Unenforced>,
         machine: &Machine,
     ) -> Result<Storage, Unenforced> {
@@ -143,11 +152,10 @@ impl Scanner {
                            mounts; take its claim out of the tenant's selector";
             return Err(Unenforced::because(reason::SYSTEM_POD, message));
         }
-        let storage = seen.or_else(|why| {
+        seen.or_else(|why| {
             let before = self.placed.get(&PodVolume::of(volume)).filter(|_| why.reason == reason::NOT_MOUNTED);
             before.filter(|storage| machine.resolver.is_attached(&storage.disk)).cloned().ok_or(why)
-        })?;
-        place::check_sharing(&storage, sharing).map(|()| storage)
+        })
     }
 
     fn find_cgroups(&mut self, mut uids: BTreeSet<&str>, machine: &Machine) {
@@ -156,7 +164,7 @@ impl Scanner {
         self.cgroups.extend(find_pod_cgroups(hierarchy.root(), &uids));
     }
 
-    fn place(&mut self, pod_volume: &PodVolume, storage: Storage, machine: &Machine) -> Result<Placement, Unenforced> {
+    fn place(&mut self, pod_volume: &PodVolume, storage: &Storage, machine: &Machine) -> Result<Placement, Unenforced> {
         let hierarchy = place::usable(machine.hierarchy.as_ref())?;
         let cgroup = self.cgroups.get(&pod_volume.pod_uid).ok_or_else(|| {
             let message = format!(
@@ -166,10 +174,18 @@ impl Scanner {
             );
             Unenforced::because(reason::CGROUP_NOT_FOUND, message)
         })?;
-        let placement = place::place(hierarchy, cgroup, &storage, &machine.resolver)?;
-        self.placed.insert(pod_volume.clone(), storage);
+        let placement = place::place(hierarchy, cgroup, storage, &machine.resolver)?;
+        self.placed.insert(pod_volume.clone(), storage.clone());
         Ok(placement)
     }
+}
+
+/// Adds what only Kubernetes knows of why the limit may miss the volume's I/O.
+fn qualify(placement: Placement, volume: &TargetVolume, kubelet: &Kubelet) -> Placement {
+    let bypass = volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
+    let caveats = placement.caveat.into_iter().chain(kubelet.caveat(volume).map(str::to_owned));
+    let caveat = caveats.reduce(|first, second| format!("{first}; {second}"));
+    Placement { leak: bypass.or(placement.leak), caveat, ..placement }
 }
 
 /// The time left until a pod with this deadline counts as killed; none if it does.

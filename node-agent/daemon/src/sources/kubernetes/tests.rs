@@ -5,7 +5,9 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use iorm_agent_api::status::{AgentStatus, Rates, TenantStatus, VolumeStatus};
-use iorm_crds::{Bypass, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource};
+use iorm_crds::{
+    Bypass, ObservedTenant, SharedFilesystems, SourceKind, TargetTenant, TargetVolume, VolumeMode, VolumeSource,
+};
 use iorm_linux::cgroup::Hierarchy;
 use iorm_linux::mountinfo::MountTable;
 use iorm_linux::storage::Resolver;
@@ -16,24 +18,38 @@ use tempfile::TempDir;
 use super::assign::Scan;
 use super::*;
 
+/// The agent's own root, which the runtime keeps on the node's.
+const OWN_ROOT: &str = "1 0 0:9 / / rw - overlay none rw,upperdir=/var/lib/containerd/1/fs\n";
+const HOST_ROOT: &[u8] = b"1 0 8:0 / / rw - ext4 /dev/sda rw";
 const CSI_MOUNT: &str = "8:16 / /k/pods/u1/volumes/kubernetes.io~csi/pv/mount rw - ext4 /dev/sdb rw";
 
 struct Node {
     top: TempDir,
     scanner: Scanner,
     volumes: Vec<TargetVolume>,
+    /// Its name and its volumes are filled in.
+    tenant: TargetTenant,
+    observed: Vec<ObservedTenant>,
     now: Timestamp,
 }
 
 impl Node {
     fn new() -> Self {
-        let scanner = Scanner::new("/k".into());
-        let node =
-            Self { top: TempDir::new().unwrap(), scanner, volumes: vec![volume("u1")], now: Timestamp::UNIX_EPOCH };
+        let scanner = Scanner::new("n1".into(), "/k".into());
+        let node = Self {
+            top: TempDir::new().unwrap(),
+            scanner,
+            volumes: vec![volume("u1")],
+            tenant: TargetTenant::default(),
+            observed: Vec::new(),
+            now: Timestamp::UNIX_EPOCH,
+        };
         node.write("cgroup/cgroup.controllers", "io");
         node.write("cgroup/kubepods/podu1/io.max", "");
-        node.write("sys/dev/block/sdb/diskseq", "1");
-        symlink("sdb", node.path("sys/dev/block/8:16")).unwrap();
+        for (disk, number) in [("sda", "8:0"), ("sdb", "8:16")] {
+            node.write(&format!("sys/dev/block/{disk}/diskseq"), "1");
+            symlink(disk, node.path("sys/dev/block").join(number)).unwrap();
+        }
         node
     }
 
@@ -48,11 +64,16 @@ impl Node {
 
     fn scan(&mut self, mounts: &[&str]) -> Scan {
         let mounts = mounts.iter().zip(2..).map(|(mount, id)| format!("{id} 1 {mount}\n"));
-        let table = "1 0 0:9 / / rw - overlay none rw\n".to_owned() + &mounts.collect::<String>();
+        let table = OWN_ROOT.to_owned() + &mounts.collect::<String>();
         let mut machine = Machine::new(Hierarchy::detect(&self.path("cgroup")).ok(), Path::new("/k")).unwrap();
-        machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[]);
-        let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..TargetTenant::default() };
-        self.scanner.scan(&NodeTargetSpec { tenants: vec![tenant], ..NodeTargetSpec::default() }, &machine, self.now)
+        machine.resolver = Resolver::new(MountTable::parse(table.as_bytes()), &self.path("sys"), &[])
+            .with_host_mounts(MountTable::parse(HOST_ROOT));
+        let tenant = TargetTenant { name: "acme".into(), volumes: self.volumes.clone(), ..self.tenant.clone() };
+        self.scanner.scan(
+            &NodeTargetSpec { tenants: vec![tenant], observed: self.observed.clone(), ..NodeTargetSpec::default() },
+            &machine,
+            self.now,
+        )
     }
 
     /// The first volume's cgroup and disk, or the reason, or `ended`.
@@ -240,7 +261,7 @@ fn a_bypassed_volume_keeps_its_limit_and_has_its_reason() {
 #[test]
 fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
     let mut node = Node::new();
-    node.scanner = Scanner::new(node.path("k"));
+    node.scanner = Scanner::new("n1".into(), node.path("k"));
     (node.volumes[0].source.kind, node.volumes[0].mode) = (SourceKind::Other, VolumeMode::Block);
     assert_eq!(node.state(&[]), "NotMounted");
     node.write("k/pods/u1/volumeDevices/kubernetes.io~iscsi/other", "");
@@ -254,5 +275,62 @@ fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
         fs::create_dir_all(&published).unwrap();
         mknodat(CWD, published.join("u1"), FileType::BlockDevice, Mode::empty(), makedev(8, 16)).unwrap();
         assert_eq!(node.state(&[]), "/kubepods/podu1 8:16");
+    }
+}
+
+#[test]
+fn a_ceiling_follows_the_volumes_class_and_size() {
+    let mut node = Node::new();
+    let limits = json!([{"storageClassNames": ["std"], "perGi": {"iops": 60}}]);
+    node.tenant.volume_limits = serde_json::from_value(limits).unwrap();
+    node.tenant.burst_limits.iops = Some(5000);
+    for (class, gibibytes, expected) in [("std", 5, Some(300)), ("std", 10, Some(600)), ("gold", 5, None)] {
+        (node.volumes[0].storage_class, node.volumes[0].capacity) = (class.into(), Some(gibibytes << 30));
+        let tenant = &node.scan(&[CSI_MOUNT]).assignment.tenants["acme"];
+        assert_eq!(tenant.volumes[0].ceiling.map(|ceiling| ceiling.iops.unwrap()), expected);
+        assert_eq!(tenant.burst_limits.iops, Some(5000));
+    }
+}
+
+/// A tenant's unbilled storage, each entry as `CGROUP DEVICE`.
+fn unbilled(scan: &Scan, tenant: &str) -> Vec<String> {
+    scan.assignment.tenants[tenant].unbilled.iter().map(|it| format!("{} {}", it.cgroup, it.device)).collect()
+}
+
+#[test]
+fn a_local_path_folder_is_unbilled_until_the_tenant_enforces_shared_filesystems() {
+    let mut node = Node::new();
+    let path = Some("/var/local-path-provisioner/pvc".into());
+    node.volumes[0].source = VolumeSource { kind: SourceKind::HostPath, driver: None, path };
+    assert_eq!(unbilled(&node.scan(&[]), "acme"), ["/kubepods/podu1 8:0"]);
+    assert_eq!(node.state(&[]), "SharedFilesystem");
+
+    node.tenant.policy.shared_filesystems = SharedFilesystems::Enforce;
+    assert!(unbilled(&node.scan(&[]), "acme").is_empty());
+    assert_eq!(node.state(&[]), "/kubepods/podu1 8:0");
+}
+
+const KUBELET_MOUNT: &str = "8:16 /kubelet /k rw - ext4 /dev/sdb rw";
+
+#[test]
+fn observed_pods_are_unbilled_on_kubelets_disk_and_the_runtimes() {
+    let mut node = Node::new();
+    let observed = json!([{"name": "web", "limits": {"iops": 500}, "podUids": ["u1", "not-started"]}]);
+    node.observed = serde_json::from_value(observed).unwrap();
+    let scan = node.scan(&[KUBELET_MOUNT]);
+    assert_eq!(unbilled(&scan, "web"), ["/kubepods/podu1 8:0", "/kubepods/podu1 8:16"]);
+    let web = &scan.assignment.tenants["web"];
+    assert_eq!((web.volumes.len(), &web.hosts[..], web.policy.burst_millis), (0, &["n1".to_owned()][..], 0));
+}
+
+#[test]
+fn enforced_ephemeral_storage_is_placed_until_its_cgroup_goes() {
+    for (part, expected) in [(TargetVolume::EMPTY_DIR, "8:16"), (TargetVolume::CONTAINERS, "8:0")] {
+        let mut node = Node::new();
+        let (claim, persistent_volume) = (part.to_owned(), part.to_owned());
+        node.volumes = vec![TargetVolume { claim, persistent_volume, source: VolumeSource::default(), ..volume("u1") }];
+        assert_eq!(node.state(&[KUBELET_MOUNT]), format!("/kubepods/podu1 {expected}"));
+        fs::remove_dir_all(node.path("cgroup/kubepods/podu1")).unwrap();
+        assert_eq!(node.state(&[KUBELET_MOUNT]), "ended");
     }
 }
