@@ -30,5 +30,5 @@ pub use ids::{DiskId, TenantId};
 pub use keyed::{Class, PerDirection};
 pub use node::{Node, NodeConfig};
 pub use policy::{OnPartition, Policy, Rates, Redistribution, Tuning};
-pub use tenant::{Hosts, TenantView};
+pub use tenant::{Credit, Hosts, TenantView};
 pub use usage::Usage;

@@ -6,9 +6,6 @@ const MAX_DEBT: f64 = 2.0;
 const MIN_BURST: f64 = 0.01;
 /// The kernel lets about this many seconds through before they are billed, and that is part of a tenant's burst.
 const ADVANCE: f64 = 0.15;
-/// Credit adds at most this many times the share. The actuator's error grows with the rate, so a larger burst
-/// lasts longer and is no faster.
-const FASTEST_DRAW: f64 = 2.0;
 /// A balance within this many seconds of zero is corrected gently, so that noise does not rewrite kernel limits.
 const CALM: f64 = 0.045;
 const CALM_GAIN: f64 = 0.08;
@@ -31,10 +28,12 @@ impl Limiter {
         self.balance
     }
 
-    /// Earns `elapsed` seconds of `share`, pays for `used`, and banks the rest as far as `burst` allows.
-    pub fn settle(&mut self, elapsed: f64, share: f64, used: f64, burst: f64) {
+    /// Earns `elapsed` seconds of `share`, pays for `used`, and banks the rest as far as `burst` allows. Returns what
+    /// did not fit.
+    pub fn settle(&mut self, elapsed: f64, share: f64, used: f64, burst: f64) -> f64 {
         let balance = self.balance + elapsed * share - used;
         self.balance = balance.min(bank(burst) * share).max(-MAX_DEBT * share);
+        (balance - self.balance).max(0.0)
     }
 
     /// What is left when `amount` is set aside.
@@ -54,7 +53,7 @@ impl Limiter {
     /// The rate to add to `share` so that the part `gain` of the balance is spent, or repaid, in one interval.
     pub fn correction(&self, share: f64, gain: f64, interval: f64) -> f64 {
         let calm = self.balance.clamp(-CALM * share, CALM * share);
-        ((calm * CALM_GAIN.min(gain) + (self.balance - calm) * gain.min(MAX_GAIN)) / interval).min(FASTEST_DRAW * share)
+        (calm * CALM_GAIN.min(gain) + (self.balance - calm) * gain.min(MAX_GAIN)) / interval
     }
 }
 
@@ -106,7 +105,7 @@ mod tests {
             // The most by which any span that ends now exceeds limit × T.
             let mut excess = 0.0_f64;
             for (demand, inexactness) in quanta {
-                let allowed = (limit + limiter.correction(limit, gain, INTERVAL)).max(0.0) * INTERVAL;
+                let allowed = (limit + limiter.correction(limit, gain, INTERVAL)).clamp(0.0, 3.0 * limit) * INTERVAL;
                 let used = (demand * limit * INTERVAL).min(allowed * inexactness);
                 limiter.settle(INTERVAL, limit, used, burst);
                 excess = (excess + used - limit * INTERVAL).max(0.0);

@@ -12,8 +12,8 @@ use crate::cost::CostModel;
 use crate::flow::Flow;
 use crate::gossip::{Gossip, Keys, Settings, Statistics, Transmit};
 use crate::ids::{NodeId, TenantId};
-use crate::policy::Policy;
-use crate::tenant::{Hosts, Tenant, TenantView, Trigger};
+use crate::policy::{Policy, Rates};
+use crate::tenant::{Credit, Hosts, Tenant, TenantView, Trigger};
 use crate::timing::Timing;
 
 /// The most flows that are read in one fast sample. It bounds what fast hand-overs cost on a full node.
@@ -103,6 +103,21 @@ impl Node {
         tenant.configure(now, policy, hosts, &self.gossip);
         self.hosts_changed = true;
         self.next_change = Some(now);
+    }
+
+    /// Sets the fastest that a tenant may go while it has credit. An infinite figure stands for three times the limit.
+    pub fn set_burst_limits(&mut self, id: TenantId, burst_limits: Rates) {
+        self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.burst_limits = burst_limits);
+    }
+
+    /// What to hand to the next agent on this host, for a tenant whose burst is longer than a second.
+    pub fn credit(&self, id: TenantId) -> Option<Credit> {
+        self.tenants.get(&id)?.credit()
+    }
+
+    /// Gives a tenant that has just been added the [`credit`](Self::credit) that it had under the last agent.
+    pub fn restore_credit(&mut self, id: TenantId, credit: Credit) {
+        self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.restore_credit(credit));
     }
 
     /// Removes a tenant.

@@ -37,7 +37,9 @@ pub fn throttle_config(model: CostModel, policy: &TenantPolicy, interval: Durati
         api::Pricing::Uniform => Pricing::Uniform,
         api::Pricing::Datasheet => Pricing::Datasheet,
     };
-    Config::new(model, pricing, interval)
+    let mut config = Config::new(model, pricing, interval);
+    config.limits = rates(policy.limits);
+    config
 }
 
 /// Ceilings as the controller takes them. Zero never means unlimited.

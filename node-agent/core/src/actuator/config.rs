@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::cost::{CostModel, Pricing};
+use crate::policy::Rates;
 
 /// The settings of one [`Throttle`](super::Throttle).
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -12,6 +13,8 @@ pub struct Config {
     pub model: CostModel,
     /// The tenant's pricing.
     pub pricing: Pricing,
+    /// The tenant's limits across all hosts.
+    pub limits: Rates,
     /// The control interval.
     pub interval: Duration,
     /// Writes are mirror copies: counted, never charged and never held.
@@ -23,7 +26,7 @@ pub struct Config {
 impl Config {
     /// For an ordinary volume on a kernel with no quirks.
     pub fn new(model: CostModel, pricing: Pricing, interval: Duration) -> Self {
-        Self { model, pricing, interval, mirror: false, quirks: Quirks::default() }
+        Self { model, pricing, limits: Rates::UNLIMITED, interval, mirror: false, quirks: Quirks::default() }
     }
 }
 

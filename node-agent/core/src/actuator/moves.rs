@@ -33,7 +33,7 @@ pub(super) struct Move {
     pub must_rise: bool,
     pub busy: bool,
     waiting: bool,
-    /// Its direction is throttled, and has passed a request since the last write.
+    /// Its direction is throttled, passes several requests a slice, and has passed one since the last write.
     flowing: bool,
 }
 
@@ -59,7 +59,7 @@ impl Move {
             must_rise: lowest > present,
             busy: queue.is_busy(context),
             waiting: queue.is_waiting(context),
-            flowing: queue.is_throttled() && queue.has_progressed(),
+            flowing: queue.is_throttled() && queue.has_progressed() && queue.is_divisible(context),
         }
     }
 
@@ -123,6 +123,11 @@ impl Moves {
 
     pub fn next(&self) -> PerDirection<CapRates> {
         self.0.map(|pair| pair.map(|cap| cap.next))
+    }
+
+    /// Like [`next`](Self::next), but no cap falls.
+    pub fn rises(&self) -> PerDirection<CapRates> {
+        self.0.map(|pair| pair.map(|cap| cap.next.max(cap.present)))
     }
 
     pub fn targets(&self) -> PerDirection<CapRates> {

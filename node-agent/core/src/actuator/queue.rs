@@ -8,8 +8,8 @@ use super::config::Config;
 use super::debt::{Debt, Window};
 use super::mix::{Load, Mix};
 use super::pacing::{FAST_SAMPLE, Silence};
-use super::quirks::credit_overflow::Credit;
-use super::quirks::unsigned_carryover;
+use super::quirks::credit_overflow::CarriedCredit;
+use super::quirks::{hidden_request, unsigned_carryover};
 use super::target::{State, Target, targets};
 use crate::cost::{Direction, Traffic};
 use crate::divide::{Part, ROOM};
@@ -35,6 +35,8 @@ pub(super) struct Context<'a> {
     pub may_pace: bool,
     /// A flow that has used its room is taken to wait at once.
     pub eager: bool,
+    /// Both directions are throttled, so one may be silent only because the load waits in the other.
+    pub mixed: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -48,7 +50,7 @@ pub(super) struct Queue {
     debts: PerUnit<Debt>,
     surging_for: Duration,
     surged: bool,
-    credit: Credit,
+    credit: CarriedCredit,
     /// The caps that the last write left with more debt than they may cover, and those that then wrapped.
     at_risk: PerUnit<bool>,
     wrapped: PerUnit<bool>,
@@ -66,7 +68,7 @@ impl Queue {
             debts: PerUnit::default(),
             surging_for: Duration::ZERO,
             surged: false,
-            credit: Credit::default(),
+            credit: CarriedCredit::default(),
             at_risk: PerUnit::default(),
             wrapped: PerUnit::default(),
         }
@@ -80,8 +82,13 @@ impl Queue {
         self.silence.observe(elapsed, traffic.requests, context.since_write, context.slice);
         for unit in UNITS {
             let (used, window) = (load.amounts()[unit], self.window(unit, context));
-            self.wrapped[unit] |= self.at_risk[unit]
-                && unsigned_carryover::has_wrapped(&self.debts[unit], used, window, self.mix.largest()[unit]);
+            if self.at_risk[unit]
+                && unsigned_carryover::has_wrapped(&self.debts[unit], used, window, self.mix.largest()[unit])
+            {
+                self.wrapped[unit] = true;
+                self.debts[unit].most =
+                    self.debts[unit].most.max(unsigned_carryover::least_debt(&self.debts[unit], window));
+            }
             self.debts[unit].observe(seconds, used, window, !self.wrapped[unit]);
         }
         let later_slice = traffic.requests > 0 && context.since_write >= context.slice + context.config.quirks.jiffy;
@@ -157,7 +164,7 @@ impl Queue {
     }
 
     /// Whether a slice has room for several requests. If not, they are as evenly spread as they can be.
-    fn is_divisible(&self, context: Context<'_>) -> bool {
+    pub fn is_divisible(&self, context: Context<'_>) -> bool {
         UNITS
             .into_iter()
             .all(|unit| LEAST_PACED_REQUESTS * self.mix.largest()[unit] <= self.window(unit, context).advance())
@@ -165,6 +172,10 @@ impl Queue {
 
     pub fn is_paced(&self, context: Context<'_>) -> bool {
         context.may_pace && self.is_throttled() && self.is_divisible(context) && !self.credit.needs_rest()
+    }
+
+    pub fn has_wrapped(&self) -> bool {
+        self.wrapped.iter().any(|wrapped| *wrapped)
     }
 
     pub fn needs_rest(&self) -> bool {
@@ -226,7 +237,12 @@ impl Queue {
             (true, false) => State::Throttled,
             (true, true) => State::Paced,
         };
-        let mut targets = targets(self.direction, self.mix.mean, rates, state, context.config);
+        let under = |rates| targets(self.direction, self.mix.mean, rates, state, context.config);
+        let mut targets = under(rates);
+        if state == State::Free && self.direction == Direction::Write && !self.is_surging() {
+            let by_limit = under(context.config.limits).bytes.rate;
+            targets.bytes.rate = hidden_request::byte_cap(targets.bytes.rate, by_limit, self.gauge.peak.throughput);
+        }
         if state == State::Free
             && !targets.bytes.accepts(self.lowest(Unit::Bytes, context).max(targets.bytes.rate), Duration::ZERO)
         {
@@ -243,7 +259,8 @@ impl Queue {
         let stall = |tolerated: bool| if tolerated { LONGEST_STALL } else { 1.0 };
         let divisible = self.is_divisible(context);
         // Each step of a cut leaves room for one request. When that passes, the write is known to have found it waiting.
-        let (owed, retained) = if divisible && self.has_progressed() && self.is_waiting(context) {
+        let surely_waiting = self.has_progressed() && self.is_waiting(context) && !(may_wrap && context.mixed);
+        let (owed, retained) = if divisible && surely_waiting {
             (debt.at_stake(window) + self.mix.largest()[unit], 0.0)
         } else {
             (debt.at_stake(window), debt.retained)
@@ -261,8 +278,9 @@ impl Queue {
         } else {
             0.0
         };
-        let frozen =
-            self.is_throttled() && divisible && unsigned_carryover::slice_may_end(window) && window.rate.is_finite();
+        // A flow that its disk holds just under the cap takes no slice at once.
+        let takes_slices = self.is_silent() || debt.most > window.advance() / 2.0;
+        let frozen = self.is_throttled() && divisible && takes_slices && unsigned_carryover::slice_may_end(window);
         (if frozen { window.rate } else { lowest.min(window.rate) }).max(unsigned_carryover::cover(must_cover, window))
     }
 
@@ -272,8 +290,8 @@ impl Queue {
             let window = self.window(unit, context);
             self.debts[unit].written(waiting, window);
             let uncovered = self.debts[unit].retained > caps[unit] * context.slice.as_secs_f64();
-            self.at_risk[unit] =
-                context.config.quirks.carryover.may_wrap() && (uncovered || caps[unit] < self.caps[unit]);
+            self.at_risk[unit] = context.config.quirks.carryover.may_wrap()
+                && (uncovered || self.wrapped[unit] || caps[unit] < self.caps[unit]);
         }
         (self.caps, self.wrapped, self.surged) = (caps, PerUnit::default(), false);
     }

@@ -13,7 +13,7 @@ use crate::policy::{FLOOR_IOPS, Rates};
 /// A backstop is this many times the rate.
 const BACKSTOP: f64 = 1.2;
 /// Each write drops the fraction of a request that the IOPS cap has earned, so under pacing it gets this many more.
-const PACING_WRITES: f64 = 150.0;
+const PACING_WRITES: f64 = 250.0;
 /// A binding cap is corrected more and more exactly, the longer ago it was written.
 const TOLERANCES: [(Duration, f64); 3] =
     [(Duration::from_secs(3), 0.01), (Duration::from_millis(300), 0.035), (Duration::ZERO, 0.12)];
@@ -118,7 +118,7 @@ mod tests {
     #[test]
     fn small_requests_are_held_by_their_number_unless_they_are_paced() {
         assert_eq!(caps(4096, 1000, State::Throttled), (1000.0, 9600.0));
-        assert_eq!(caps(4096, 1000, State::Paced), (1350.0, 4000.0));
+        assert_eq!(caps(4096, 1000, State::Paced), (1450.0, 4000.0));
     }
 
     #[test]

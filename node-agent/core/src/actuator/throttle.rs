@@ -142,7 +142,9 @@ impl Throttle {
             self.slice.exceeded();
         }
         self.eagerness.observe(elapsed, if was_eager { overshoot } else { 0.0 });
-        self.suspension.observe(elapsed, if was_paced { overshoot } else { 0.0 });
+        let wrapped = self.queues.iter().any(Queue::has_wrapped);
+        let gained = if wrapped { overshoot.min(unsigned_carryover::ONE_WRAP) } else { overshoot };
+        self.suspension.observe(elapsed, if was_paced { gained } else { 0.0 });
 
         let (read, written) = (bills.read.usage, bills.write.usage);
         let (billed, mirrored) = if config.mirror { (read, written) } else { (read + written, Usage::default()) };
@@ -212,7 +214,8 @@ impl Throttle {
             && self.pacing == Pacing::Fine
             && self.eagerness.is_on()
             && self.queues.iter().any(Queue::is_throttled);
-        Context { config, slice: self.slice.length, since_write: self.since_write, may_pace, eager }
+        let mixed = self.queues.iter().all(Queue::is_throttled);
+        Context { config, slice: self.slice.length, since_write: self.since_write, may_pace, eager, mixed }
     }
 
     fn present(&self) -> PerDirection<CapRates> {
@@ -223,6 +226,10 @@ impl Throttle {
     fn rates(&self, Allowance { rates, steady, .. }: Allowance) -> Rates {
         if !self.queues.iter().any(|queue| queue.has_slow_requests(steady)) {
             return rates;
+        }
+        if !self.config.quirks.carryover.is_certain() {
+            // Each change would also restart the request's wait.
+            return steady;
         }
         Rates::from_fn(|dimension| {
             rates.get(dimension).min(steady.get(dimension) * 1.1).max(steady.get(dimension) * 0.8)
@@ -279,7 +286,7 @@ impl Throttle {
         if !must_rise && !surge && !self.is_due(moves) {
             return None;
         }
-        let next = moves.next();
+        let next = if must_rise { moves.rises() } else { moves.next() };
         // Limits that are being removed have no debt worth keeping.
         let one_file = self.config.quirks.separate_files && next.read.bytes.is_finite() && !surge;
         Some(if one_file {

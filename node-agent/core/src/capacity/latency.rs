@@ -14,6 +14,9 @@ const IDLE_AFTER: Duration = Duration::from_millis(1200);
 const FAR_OVER: f64 = 2.0;
 /// The part of their throughput that a cut leaves the others.
 const CUT: f64 = 0.7;
+/// Some disks show no rise in latency until they are full. So the allowance stays under this part of the throughput
+/// that called for a cut, for this long.
+const BELOW_KNEE: (f64, Duration) = (0.85, Duration::from_secs(60));
 /// After a cut, latencies are passed over for this long, while the disk's queue drains.
 const DRAIN: Duration = Duration::from_millis(700);
 /// Latencies within these parts of the goal change nothing.
@@ -75,6 +78,8 @@ pub(super) struct LatencyController {
     stepped_at: Duration,
     /// What the others may have together; `None` while they are not slowed.
     allowance: Option<f64>,
+    /// The most that the allowance may grow to, and until when.
+    ceiling: Option<(f64, Duration)>,
     /// The others' throughput and the latency, against which the effect of slowing them is judged.
     reference: Option<(f64, Duration)>,
     /// The lowest latency that slowing the others has reached, while that is over the target.
@@ -108,6 +113,7 @@ impl LatencyController {
         }
         let Some(latency @ Percentiles { p10, p99 }) = self.histogram.percentiles() else { return self.allowance };
         self.p99 = Some(p99);
+        self.ceiling = self.ceiling.filter(|(_, until)| now < *until);
         let goal = self.goal(now, target, latency, load);
         let ratio = p99.div_duration_f64(goal);
         if ratio > FAR_OVER || (ratio > DEADBAND.1 && !load.binding) {
@@ -115,7 +121,8 @@ impl LatencyController {
             self.cut(now, load);
         } else if load.binding {
             let error = (ratio.clamp(DEADBAND.0, DEADBAND.1) / ratio).ln().min(1.0);
-            self.allowance = self.allowance.map(|allowance| allowance * (GAIN * error * elapsed.as_secs_f64()).exp());
+            let (factor, most) = ((GAIN * error * elapsed.as_secs_f64()).exp(), self.ceiling.map(|(most, _)| most));
+            self.allowance = self.allowance.map(|allowance| (allowance * factor).min(most.unwrap_or(f64::INFINITY)));
         }
         self.state = match self.best {
             Some(_) if load.own > load.others => LatencyState::OwnLoad,
@@ -128,6 +135,10 @@ impl LatencyController {
 
     fn cut(&mut self, now: Duration, load: Load) {
         self.allowance = Some(CUT * load.others.min(self.allowance.unwrap_or(f64::INFINITY)));
+        // Others that do little are not what fills the disk.
+        if load.others > load.own {
+            self.ceiling.get_or_insert((BELOW_KNEE.0 * load.others, now + BELOW_KNEE.1));
+        }
         self.deaf_until = now + DRAIN;
         self.histogram.clear();
     }

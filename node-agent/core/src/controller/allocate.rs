@@ -75,7 +75,7 @@ pub(crate) fn allocate(budget: Budget, others: &OtherHosts, own: &PerClass<Deman
     let part =
         |class: Class, rivals: f64| ((pools[class] - others.usage[class]) / (rivals + 1.0)).max(pools[class] / hosts);
     let fair = PerClass::from_fn(|class| part(class, others.throttled[class]));
-    // Hungry hosts spend or repay the balance in proportion to their shares.
+    // Throttled hosts spend or repay the balance in proportion to their shares.
     let claimed = (throttled.bulk * fair.bulk + throttled.latency * fair.latency)
         .max(pool - unthrottled.bulk - unthrottled.latency);
     let scale = |claimed: f64| (1.0 + correction / claimed.max(f64::MIN_POSITIVE)).max(LEAST_SCALE);
@@ -128,7 +128,7 @@ mod tests {
     }
 
     #[test]
-    fn a_throttled_host_gets_at_least_its_slice() {
+    fn a_throttled_host_gets_at_least_its_static_share() {
         assert_eq!(bulk(EVEN, OtherHosts { usage: [7900.0, 0.0].into(), ..OtherHosts::default() }, THROTTLED), 1000.0);
     }
 

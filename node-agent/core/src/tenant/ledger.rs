@@ -1,10 +1,11 @@
 //! One of a tenant's two budgets on one host: its balance, and from that this host's grants.
 
 use super::peers::{BalanceView, PeerSummary};
+use super::savings::{Amounts, Burst, Savings};
 use crate::controller::{Budget, Demand, Feedback, Grant, OtherHosts, Phase, allocate};
 use crate::keyed::{CLASSES, Dimension, PerClass};
 use crate::limiter::{Limiter, bank};
-use crate::policy::{Policy, Redistribution};
+use crate::policy::{Policy, Rates, Redistribution};
 
 /// How far a host moves its balance towards its peers' each interval. Clamps, loss and drifting clocks make the
 /// views differ, and left alone a host with a lower one would repay for ever what the others draw.
@@ -13,13 +14,14 @@ const CONSENSUS: f64 = 0.05;
 const LOCAL_GAIN: f64 = 0.5;
 
 /// The most that a tenant owes for flushes that were let through, in seconds of its limit.
-const MAX_ARREARS: f64 = 30.0;
+const MAX_ARREARS: f64 = 300.0;
 /// The part of the limit that goes to those. The rest is left for the tenant's running pods.
 const ARREARS_RATE: f64 = 0.5;
 
 /// The facts of one step.
 pub(super) struct Step<'a> {
     pub policy: &'a Policy,
+    pub burst_limits: Rates,
     pub summary: &'a PeerSummary,
     pub phase: Phase,
     pub elapsed: f64,
@@ -40,6 +42,13 @@ pub(super) struct Step<'a> {
 pub(super) struct Ledger {
     dimension: Dimension,
     limiter: Limiter,
+    burst: Burst,
+    savings: Savings,
+    /// What the last step moved from the savings to the shared balance.
+    pub withdrawn: f64,
+    /// The limit divided by the hosts, and how many of them were lost, at the last step.
+    static_share: f64,
+    lost: u32,
     feedback: Feedback,
     /// Flushes that have not been billed yet.
     arrears: f64,
@@ -60,6 +69,11 @@ impl Ledger {
         Self {
             dimension,
             limiter: Limiter::default(),
+            burst: Burst::default(),
+            savings: Savings::default(),
+            withdrawn: 0.0,
+            static_share: 0.0,
+            lost: 0,
             feedback: Feedback::default(),
             arrears: 0.0,
             measured: (0.0, 0.0),
@@ -71,9 +85,21 @@ impl Ledger {
         }
     }
 
-    /// The balance less the arrears, in seconds of what it earns.
+    /// The balance and the savings less the arrears, in seconds of what they earn.
     pub fn credit(&self) -> f64 {
-        self.in_seconds(self.limiter.balance() - self.arrears)
+        let saved = if self.static_share > 0.0 { self.savings.0 / self.static_share } else { 0.0 };
+        self.in_seconds(self.limiter.balance() - self.arrears) + saved
+    }
+
+    /// What the next agent should start with; `None` if the burst is so short that it may as well start empty.
+    pub fn amounts(&self) -> Option<Amounts> {
+        self.burst.is_long().then_some(Amounts { balance: self.limiter.balance(), savings: self.savings.0 })
+    }
+
+    /// The next step cuts these down to what the burst allows.
+    pub fn restore(&mut self, amounts: Amounts) {
+        self.limiter.adjust(amounts.balance - self.limiter.balance());
+        self.savings = Savings(amounts.savings.max(0.0));
     }
 
     fn in_seconds(&self, amount: f64) -> f64 {
@@ -119,17 +145,36 @@ impl Ledger {
             _ => static_share,
         };
         let billed = if self.shared { everywhere } else { used };
-        self.set_aside(step, static_share);
-        self.limiter.settle(elapsed, self.income, billed, policy.burst.as_secs_f64());
+        self.static_share = static_share;
+        self.burst = Burst::new(policy.burst.as_secs_f64(), limit, step.burst_limits.get(self.dimension));
+        self.set_aside(step);
+        let overflow = self.limiter.settle(elapsed, self.income, billed, self.burst.shared);
+        self.exchange_with_savings(step, overflow);
         if step.forgive_debt || !policy.enforce {
             self.limiter.forgive_debt();
         }
     }
 
-    /// Keeps the credit of hosts that are awaited apart. It comes back when they report. If they are lost, all
-    /// credit goes, since they may have spent it.
-    fn set_aside(&mut self, step: &Step<'_>, static_share: f64) {
-        let summary = step.summary;
+    fn full_balance(&self) -> f64 {
+        bank(self.burst.shared) * self.income
+    }
+
+    /// Saves this host's part of what the balance could not hold, and pays in its part of what the balance lacks.
+    fn exchange_with_savings(&mut self, step: &Step<'_>, overflow: f64) {
+        let (heard, awaited) = if self.shared { (1 + step.summary.all.hosts, step.summary.awaited) } else { (1, 0) };
+        self.savings.deposit(overflow / f64::from(heard), self.burst.saved * self.static_share);
+        // While the tenant is idle everywhere, no other host would hear of a withdrawal.
+        let shortfall = if step.quiet { 0.0 } else { self.full_balance() - self.limiter.balance() };
+        let amount = self.savings.withdraw(shortfall / f64::from(heard + awaited), step.elapsed / step.interval);
+        self.limiter.adjust(amount);
+        self.withdrawn = if self.shared { amount } else { 0.0 };
+    }
+
+    /// Keeps the credit of hosts that are awaited apart. It comes back when they report. If they are lost, the whole
+    /// balance goes, since they may have spent it. A host that was heard until it was lost takes only its own part.
+    fn set_aside(&mut self, step: &Step<'_>) {
+        let (summary, static_share) = (step.summary, self.static_share);
+        let newly_lost = summary.lost.saturating_sub(std::mem::replace(&mut self.lost, summary.lost));
         let (hosts, amount) = std::mem::take(&mut self.awaited);
         if !self.shared {
             return;
@@ -140,13 +185,13 @@ impl Ledger {
         } else {
             amount / f64::from(hosts)
         };
-        let each = (saved + earned).min(bank(step.policy.burst.as_secs_f64()) * static_share);
+        let each = (saved + earned).min(bank(self.burst.shared) * static_share);
         self.awaited = (summary.awaited, each * f64::from(summary.awaited));
         let overflow = (saved + earned - each) * f64::from(summary.awaited);
         let forfeit = if hosts > 0 && summary.lost > 0 {
             (each * f64::from(hosts.min(summary.lost))).max(self.limiter.balance())
         } else {
-            0.0
+            self.limiter.balance().max(0.0) * f64::from(newly_lost) / f64::from(1 + summary.all.hosts + newly_lost)
         };
         self.limiter.adjust(-overflow - forfeit);
     }
@@ -159,10 +204,8 @@ impl Ledger {
         }
         let balance = self.limiter.balance();
         let gap = |BalanceView { age, credit }: &BalanceView| {
-            Some(
-                f64::from(credit[self.dimension]?) * self.income + (self.income - expected) * age.as_secs_f64()
-                    - balance,
-            )
+            let then = f64::from(credit[self.dimension]?) * self.income;
+            Some((then + (self.income - expected) * age.as_secs_f64()).min(self.full_balance()) - balance)
         };
         let gaps: Vec<f64> = views.iter().filter_map(gap).collect();
         let mean = gaps.iter().sum::<f64>() / gaps.len().max(1) as f64;
@@ -176,7 +219,9 @@ impl Ledger {
         let (budget, others) = if self.shared {
             // Hosts that are awaited earn for the tenant, but their part of the pool and the credit is left alone.
             let pool = self.income - limit * f64::from(summary.awaited) / f64::from(summary.total);
-            let correction = self.limiter.without(self.awaited.1).correction(pool, policy.tuning.gain, interval);
+            let spendable = |margin| self.limiter.without(self.awaited.1 + margin);
+            let correction =
+                self.burst.correction(pool, |margin| spendable(margin).correction(pool, policy.tuning.gain, interval));
             let correction = if step.unanswered { correction.min(0.0) } else { correction };
             let others = OtherHosts {
                 hosts: summary.all.hosts.into(),
@@ -186,7 +231,8 @@ impl Ledger {
             };
             (Budget { pool, correction, may_draw: step.calm }, others)
         } else {
-            let correction = self.limiter.correction(self.income, LOCAL_GAIN, interval);
+            let correction = |margin| self.limiter.without(margin).correction(self.income, LOCAL_GAIN, interval);
+            let correction = self.burst.correction(self.income, correction);
             (Budget { pool: self.income, correction, may_draw: true }, OtherHosts::default())
         };
         for class in CLASSES {
@@ -210,14 +256,13 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::Rates;
 
     #[test]
     fn a_flush_is_repaid_with_half_the_limit_and_is_bounded() {
         let policy = Policy::new(Rates::ceilings(Some(100), None));
         let mut ledger = Ledger { income: 100.0, ..Ledger::new(Dimension::Iops) };
         assert_eq!(ledger.instalment(1e6, 1.0, &policy), 50.0);
-        assert_eq!(ledger.credit(), -29.5);
-        assert_eq!((0..100).map(|_| ledger.instalment(0.0, 1.0, &policy)).sum::<f64>(), 2950.0);
+        assert_eq!(ledger.credit(), -299.5);
+        assert_eq!((0..1000).map(|_| ledger.instalment(0.0, 1.0, &policy)).sum::<f64>(), 29_950.0);
     }
 }

@@ -6,6 +6,7 @@ mod grid;
 mod ledger;
 mod peers;
 mod reporter;
+mod savings;
 mod spread;
 
 use std::collections::BTreeSet;
@@ -17,6 +18,7 @@ use grid::Grid;
 use ledger::{Ledger, Step};
 use peers::{PeerSummary, Peers};
 use reporter::Reporter;
+pub use savings::Credit;
 
 use crate::capacity::Capacity;
 use crate::controller::{Demand, Phase};
@@ -53,7 +55,7 @@ pub struct TenantView {
     pub share: Rates,
     /// What the other hosts use.
     pub peer_usage: Rates,
-    /// The balance of the tighter budget, in seconds; negative in debt.
+    /// The credit of the tighter budget, in seconds; negative in debt.
     pub credit: f64,
     /// All hosts, with this one.
     pub hosts: u32,
@@ -96,6 +98,8 @@ pub(crate) struct Tenant {
     share: Rates,
     /// The hosts that the policy names, if every known agent is a host too.
     everywhere: Option<Vec<NodeId>>,
+    /// Infinite where the tenant has none.
+    pub burst_limits: Rates,
     pub due: Option<Trigger>,
     pub revisit: bool,
     pub flows: usize,
@@ -117,6 +121,7 @@ impl Tenant {
             contended: false,
             share: Rates::default(),
             everywhere: None,
+            burst_limits: Rates::UNLIMITED,
             due: None,
             revisit: false,
             flows: 0,
@@ -204,6 +209,7 @@ impl Tenant {
         let (summary, listening_since) = (&self.summary, self.peers.listening_since);
         let step = Step {
             policy: &self.policy,
+            burst_limits: self.burst_limits,
             summary,
             phase: self.activity.phase,
             elapsed: measured.elapsed.as_secs_f64(),
@@ -348,6 +354,17 @@ impl Tenant {
             self.due = self.due.max(Some(Trigger::Change));
         }
         urgent
+    }
+
+    pub fn credit(&self) -> Option<Credit> {
+        let (iops, throughput) = (self.ledgers.iops.amounts(), self.ledgers.throughput.amounts());
+        iops.or(throughput)
+            .map(|_| Credit { iops: iops.unwrap_or_default(), throughput: throughput.unwrap_or_default() })
+    }
+
+    pub fn restore_credit(&mut self, credit: Credit) {
+        self.ledgers.iops.restore(credit.iops);
+        self.ledgers.throughput.restore(credit.throughput);
     }
 
     pub fn view(&self) -> TenantView {

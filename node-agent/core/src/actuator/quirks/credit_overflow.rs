@@ -9,9 +9,9 @@ use std::time::Duration;
 const MOST_CREDIT: f64 = (1_u64 << 30) as f64;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Credit(f64);
+pub struct CarriedCredit(f64);
 
-impl Credit {
+impl CarriedCredit {
     /// Takes a sample under an IOPS cap of `rate`. The credit is `cleared` by a request a slice after the last write.
     pub fn observe(&mut self, elapsed: Duration, rate: f64, cleared: bool) {
         let earned = if rate.is_finite() { rate * elapsed.as_secs_f64() } else { 0.0 };
@@ -29,7 +29,7 @@ mod tests {
 
     #[test]
     fn pacing_rests_before_the_credit_overflows_and_until_it_is_cleared() {
-        let mut credit = Credit::default();
+        let mut credit = CarriedCredit::default();
         let hours = (1..).find(|_| {
             credit.observe(Duration::from_secs(3600), 40_000.0, false);
             credit.needs_rest()

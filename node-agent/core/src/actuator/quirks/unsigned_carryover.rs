@@ -3,7 +3,8 @@
 //! If a cap's debt is more than a time slice of it, the sum wraps, and the cap does not bind for a slice. What passes
 //! then is more debt, so the next write wraps too. Four rules prevent that:
 //!
-//! 1. A cap always covers its debt. One that has wrapped all the same is raised to cover it, and falls from there.
+//! 1. A cap always covers its debt. One that has wrapped all the same is raised to cover it, and falls from there. No
+//!    other cap falls in that write, since it may have wrapped unseen.
 //! 2. A cap does not fall when a new slice may be about to begin, since that would come with a whole slice of debt.
 //! 3. A direction's caps fall one at a time, so that the other holds the flow if one wraps.
 //! 4. A wrap that the other cap hides shows only as overshoot. Writes then stop until the kernel has cleared it.
@@ -21,12 +22,21 @@ const PROOF: f64 = 1.3;
 /// A slice, to clear the carryover, and then the time to repay the overshoot that suspends pacing.
 const SETTLING: Duration = Duration::from_millis(550);
 
+/// The most seconds of the cap that one wrap counts for, towards suspending pacing. A cap that was raised to cover a
+/// wrap comes down fastest under pacing, so only wraps that keep coming suspend it.
+pub const ONE_WRAP: f64 = 0.1;
+
 /// Whether a cap that was lowered by the last write has let more through than it can grant.
 pub fn has_wrapped(debt: &Debt, used: f64, window: Window, largest_request: f64) -> bool {
     // A slice that is longer than was thought must not pass for a wrap, since raising the cap would feed that.
     let slice = time_slice::LONG.as_secs_f64();
     let slices = (window.since_write / slice).floor() + 1.0;
     used > 0.0 && debt.used + used > PROOF * slices * slice * window.rate + largest_request
+}
+
+/// The least debt of a cap that has wrapped: more than a slice at the last write, and all that has passed since.
+pub fn least_debt(debt: &Debt, window: Window) -> f64 {
+    window.advance() + debt.used - window.rate * window.since_write
 }
 
 /// The lowest cap that does not wrap with this much debt.
