@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use iorm_core::gossip::Keys;
-use iorm_core::{Class, Hosts, Node, NodeConfig, Outlet, Policy, Rates, TenantId, Usage};
+use iorm_core::{Class, Flow, Hosts, Node, NodeConfig, Policy, Rates, TenantId, Usage};
 use ring::hmac;
 
 const KEY: [u8; 32] = [1; 32];
@@ -21,7 +21,7 @@ fn address(index: u16) -> SocketAddr {
     SocketAddr::from(([127, 0, 0, 1], index + 1))
 }
 
-fn agent(index: u16) -> (Node, Outlet) {
+fn agent(index: u16) -> (Node, Flow) {
     let keys = Keys::new(&KEY).expect("a key of 32 bytes");
     let config =
         NodeConfig { name: format!("n{index}"), address: address(index), keys, quantum: STEP * 2, seed: index.into() };
@@ -29,7 +29,7 @@ fn agent(index: u16) -> (Node, Outlet) {
     let policy = Policy::new(Rates { iops: LIMIT, ..Rates::UNLIMITED });
     node.set_tenant(Duration::ZERO, TenantId::of("t"), policy, Hosts::Named(&["n0".into(), "n1".into(), "n2".into()]));
     node.set_seeds(Duration::ZERO, &[address(1 - index)]);
-    (node, Outlet::new(Class::Bulk, None))
+    (node, Flow::new(Class::Bulk, None))
 }
 
 fn tamper(datagram: &mut Vec<u8>, edits: &[u8]) {
@@ -47,11 +47,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut edits = bytes.chunks(8);
     for (step, index) in (1..24).flat_map(|step| [(step, 0_u16), (step, 1)]) {
         let now = STEP * step;
-        let (node, outlet) = &mut agents[usize::from(index)];
-        outlet.record(STEP.as_secs_f64(), Usage { charge: 50.0, bytes: 4e5, busy: 0.0 }, Usage::default(), true);
+        let (node, flow) = &mut agents[usize::from(index)];
+        flow.record(STEP.as_secs_f64(), Usage { charge: 50.0, bytes: 4e5, busy: 0.0 }, Usage::default(), true);
         for id in node.due(now) {
-            node.step(now, id, &mut [&mut *outlet]);
-            let allowed = outlet.allowance().rates.iops;
+            node.step(now, id, &mut [&mut *flow]);
+            let allowed = flow.allowance().rates.iops;
             assert!(allowed > 0.0 && allowed <= 4.0 * LIMIT, "{allowed}");
         }
         let sent: Vec<_> = std::iter::from_fn(|| node.poll_transmit(now)).collect();

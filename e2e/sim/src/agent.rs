@@ -6,7 +6,7 @@ use std::time::Duration;
 use iorm_core::actuator::{Caps, Carryover, FAST_SAMPLE, Pacing, Throttle, Traffic};
 use iorm_core::cost::{CostModel, Datasheet, Direction};
 use iorm_core::gossip::Keys;
-use iorm_core::{DiskId, Flow, Node, NodeConfig, PerDirection, TenantId};
+use iorm_core::{Credit, DiskId, Flow, Node, NodeConfig, PerDirection, TenantId};
 
 use crate::disk::Disk;
 use crate::network::address;
@@ -34,6 +34,8 @@ struct Member {
     /// `None` where there is no probe to ring them.
     alarms: Option<PerDirection<Option<u64>>>,
     sampled_at: Duration,
+    /// When the write that has not been seen to end lands, and how late that is.
+    pending: Option<(Duration, Duration)>,
 }
 
 impl Member {
@@ -58,6 +60,9 @@ impl Member {
     }
 
     fn sample(&mut self, now: Duration, volume: &Volume) {
+        if let Some((_, delay)) = self.pending.take_if(|(lands, _)| now >= *lands) {
+            self.throttle.written_after(delay);
+        }
         let (elapsed, traffic) =
             (now.saturating_sub(std::mem::replace(&mut self.sampled_at, now)), self.traffic(volume));
         self.counted = volume.counters();
@@ -66,7 +71,9 @@ impl Member {
     }
 
     fn enforce(&mut self, now: Duration, writes: &mut Writes) {
-        writes.extend(self.throttle.plan(now, self.flow.allowance()).map(|caps| (self.volume, caps)));
+        if self.pending.is_none_or(|(lands, _)| now >= lands) {
+            writes.extend(self.throttle.plan(now, self.flow.allowance()).map(|caps| (self.volume, caps)));
+        }
         self.alarms = self.alarms.map(|_| self.throttle.alarms());
     }
 }
@@ -143,7 +150,20 @@ impl Agent {
             counted: volume.counters(),
             alarms: (kernel != Kernel::V1Totals).then(PerDirection::default),
             sampled_at: now,
+            pending: None,
         });
+    }
+
+    /// Takes note that the write which it has just made for a volume lands after `delay`.
+    pub fn delay_write(&mut self, now: Duration, volume: usize, delay: Duration) {
+        if let Some(member) = self.tenants.values_mut().flatten().find(|member| member.volume == volume) {
+            member.pending = Some((now + delay, delay));
+        }
+    }
+
+    /// What it would leave in its state folder.
+    pub fn credits(&self) -> BTreeMap<TenantId, Credit> {
+        self.tenants.keys().filter_map(|id| Some((*id, self.node.credit(*id)?))).collect()
     }
 
     /// Samples and enforces the volumes that need fast samples, and those whose alarm rings.
@@ -205,8 +225,9 @@ impl Agent {
         let mut members: Vec<_> = self.tenants.values_mut().flatten().collect();
         members.sort_by_key(|member| (!member.flow.throttled(), member.disk.is_none(), !member.throttle.is_paced()));
         let has_room = members.get(MOST_PACED - 1).is_none_or(|member| !member.flow.throttled());
+        let few = members.get(MOST_PACED / 2).is_none_or(|member| !member.flow.throttled());
         for (place, member) in members.into_iter().enumerate() {
-            let pacing = if member.disk.is_some() { Pacing::Fine } else { Pacing::Normal };
+            let pacing = if few && member.disk.is_some() { Pacing::Fine } else { Pacing::Normal };
             member.throttle.set_pacing(if has_room || place < MOST_PACED { pacing } else { Pacing::Off });
         }
     }

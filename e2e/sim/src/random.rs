@@ -52,7 +52,7 @@ fn tenants(random: &mut SmallRng, nodes: usize) -> Tenants {
                 Ceilings { iops: None, throughput: Some(iops * 8192) },
             ],
         ),
-        burst_millis: pick(random, [0, 1000, 1000, 3000]),
+        burst_millis: pick(random, [0, 1000, 1000, 3000, 6000]),
         redistribution: if random.random_bool(0.8) {
             Redistribution::Adaptive
         } else {
@@ -76,8 +76,11 @@ fn tenants(random: &mut SmallRng, nodes: usize) -> Tenants {
         from += random.random_range(1.0..9.0);
     }
     let request_size = pick(random, [4 << 10, 8 << 10, 8 << 10, 32 << 10, 256 << 10]);
+    let factor = pick(random, [None, None, None, Some(1), Some(10)]);
+    let times = |limit: Option<u64>| Some(limit? * factor?);
+    let burst_limits = Ceilings { iops: times(policy.limits.iops), throughput: times(policy.limits.throughput) };
     Tenants {
-        spec: Spec { policy, latency_target: None },
+        spec: Spec { policy, latency_target: None, burst_limits },
         count: 1,
         hosts: Some(hosts),
         volumes: pick(random, [1, 1, 1, 3]),

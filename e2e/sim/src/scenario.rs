@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use iorm_crds::{StorageTenantSpec, TenantPolicy};
+use iorm_crds::{Ceilings, StorageTenantSpec, TenantPolicy};
 use serde::Deserialize;
 
 const LARGEST_FILE: u64 = 1 << 20;
@@ -28,7 +28,7 @@ pub struct Scenario {
     pub seconds: f64,
     /// How many nodes there are.
     pub nodes: usize,
-    /// The requests a second that one volume's device can serve.
+    /// The quanta a second that one volume's device can serve.
     pub device_iops: f64,
     /// Which throttle is modelled.
     pub kernel: Kernel,
@@ -112,6 +112,8 @@ pub struct Spec {
     pub policy: TenantPolicy,
     /// Its `latencyTarget`.
     pub latency_target: Option<Duration>,
+    /// Its `burstLimits`.
+    pub burst_limits: Ceilings,
 }
 
 /// The network between agents.
@@ -184,7 +186,7 @@ fn spec<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Spec, D::Er
     }
     let spec = StorageTenantSpec::deserialize(spec).map_err(Error::custom)?;
     let latency_target = spec.latency_target_micros().map(Duration::from_micros);
-    Ok(Spec { policy: spec.policy().map_err(Error::custom)?, latency_target })
+    Ok(Spec { policy: spec.policy().map_err(Error::custom)?, latency_target, burst_limits: spec.burst_limits() })
 }
 
 /// A tenant's load from some moment on.

@@ -116,6 +116,8 @@ impl Volume {
         let disk = tenants.disk.and_then(|index| disks.get_mut(index));
         let device = scenario.device_iops / self.cost / if tick.slow { 20.0 } else { 1.0 };
         let by_disk = disk.as_ref().filter(|_| demand.is_infinite()).map(|disk| disk.room() / self.cost / JIFFY);
+        // A saturating load has no more requests waiting than the disk's queue would take.
+        self.backlog = self.backlog.map(|backlog| backlog.min(by_disk.map_or(backlog, |_| DEPTH as f64)));
         let by_direction = self.submit(tick.jiffy, demand.min(by_disk.unwrap_or(f64::INFINITY)), device, tenants.reads);
 
         let passed: u64 = by_direction.iter().sum();

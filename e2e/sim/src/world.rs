@@ -2,9 +2,10 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
+use std::time::Duration;
 
 use iorm_core::actuator::Caps;
-use iorm_core::{Hosts, TenantId};
+use iorm_core::{Credit, Hosts, TenantId};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -39,6 +40,8 @@ enum Event {
 #[derive(Default)]
 struct Machine {
     agent: Option<Agent>,
+    /// What the last agent left for the next.
+    credits: BTreeMap<TenantId, Credit>,
     volumes: Vec<Volume>,
     disks: Vec<Disk>,
     /// Writes on their way to the kernel, in order: when each lands, its volume and its caps.
@@ -169,8 +172,10 @@ impl<'a> World<'a> {
                 machine.volumes[volume].throttle.write(jiffy, caps);
             }
             if time > -JIFFY / 2.0 {
-                let (loaded, slow) =
-                    (scenario.is_loaded(node, time), scenario.suffers(FaultKind::SlowDevice, node, time));
+                let (loaded, slow) = (
+                    scenario.is_loaded(node, time) && scenario.is_loaded(node, now),
+                    scenario.suffers(FaultKind::SlowDevice, node, time),
+                );
                 machine.disks.iter_mut().for_each(|disk| disk.tick(loaded));
                 for volume in &mut machine.volumes {
                     let delivery = &mut self.trace.tenants[volume.place.tenant];
@@ -196,10 +201,14 @@ impl<'a> World<'a> {
     }
 
     fn write(&mut self, now: f64, node: usize, writes: Writes) {
-        let pending = &mut self.machines[node].writes;
+        let Machine { writes: pending, agent, .. } = &mut self.machines[node];
         for (volume, caps) in writes {
             let at = now + 1e-9 + self.scenario.write_delay * self.random.random::<f64>();
-            pending.push((pending.last().map_or(at, |(last, ..)| at.max(*last)), volume, caps));
+            let at = pending.last().map_or(at, |(last, ..)| at.max(*last));
+            pending.push((at, volume, caps));
+            if let Some(agent) = agent.as_mut().filter(|_| self.scenario.write_delay > 0.0) {
+                agent.delay_write(agent.clock(now), volume, Duration::from_secs_f64(at - now));
+            }
             self.trace.writes += u64::from(now >= 0.0);
         }
     }
@@ -228,9 +237,11 @@ impl<'a> World<'a> {
         let scenario = self.scenario;
         let machine = &mut self.machines[node];
         if !scenario.is_loaded(node, now) || scenario.suffers(FaultKind::Restart, node, now) {
+            machine.credits.extend(machine.agent.iter().flat_map(Agent::credits));
             (machine.agent, machine.wake_at, machine.inbox) = (None, None, Vec::new());
             if !scenario.is_loaded(node, now) {
                 machine.writes.clear();
+                machine.credits.clear();
                 machine.volumes.iter_mut().for_each(|volume| volume.reset(scenario));
             }
             return Ok(());
@@ -258,6 +269,8 @@ impl<'a> World<'a> {
                 iorm_policy::policy(&tenants.spec.policy),
                 Hosts::Named(&hosts),
             );
+            agent.node.set_burst_limits(id, iorm_policy::rates(tenants.spec.burst_limits));
+            machine.credits.remove(&id).into_iter().for_each(|credit| agent.node.restore_credit(id, credit));
         }
         Ok(())
     }
@@ -272,7 +285,6 @@ impl<'a> World<'a> {
         }
         let mut writes = Writes::new();
         agent.run_due(clock, &mut machine.volumes, &machine.disks, &mut writes);
-        self.write(now, node, writes);
         while let Some(transmit) = agent.node.poll_transmit(clock) {
             self.machines[node].gossip[0] += if now >= 0.0 { transmit.datagram.len() + HEADERS } else { 0 };
             let Some(to) = node_at(transmit.to).filter(|to| *to < self.machines.len()) else { continue };
@@ -287,5 +299,6 @@ impl<'a> World<'a> {
             self.schedule(at, node, Event::Wake);
         }
         self.machines[node].agent = Some(agent);
+        self.write(now, node, writes);
     }
 }

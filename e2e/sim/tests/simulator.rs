@@ -46,7 +46,7 @@ fn adaptive_meets_its_targets() {
 }
 
 #[test]
-fn static_gives_a_slice_and_feedback_takes_its_time() {
+fn static_gives_an_equal_share_and_feedback_takes_its_time() {
     let all = deliveries(
         "tenants:
          - {spec: {limits: {iops: 32000}, redistribution: Static}, load: [{hot: 1}]}
@@ -69,7 +69,7 @@ fn a_tenant_under_its_limit_gets_all_that_it_asks() {
 }
 
 #[test]
-fn without_gossip_budgets_are_sliced() {
+fn without_gossip_each_host_keeps_its_static_share() {
     let all = deliveries("{network: {loss: 1}, tenants: [{spec: {limits: {iops: 32000}}, load: [{hot: 2}]}]}");
     assert_near(all[0].mean(5.0..30.0), 0.25, 0.01);
 }
@@ -136,6 +136,48 @@ fn a_host_that_is_not_heard_does_not_spend_the_burst_a_second_time() {
     assert!(all[0].excess(7.0..30.0, 1.0) < 3.4, "{}", all[0].excess(7.0..30.0, 1.0));
 }
 
+/// A tenant that has earned all of its 20 s of credit by 25 s, and has `hot` hosts from 40 s.
+fn long_burst(nodes: usize, kernel: &str, hot: usize, faults: &str) -> Delivery {
+    let spec = "{limits: {iops: 500}, burst: 20s, burstLimits: {iops: 5000}, onPartition: Strict}";
+    let tenant = format!("{{spec: {spec}, load: [{{}}, {{from: 40, hot: {hot}}}]}}");
+    deliveries(&format!("{{nodes: {nodes}, seconds: 60, kernel: {kernel}, tenants: [{tenant}], faults: [{faults}]}}"))
+        .remove(0)
+}
+
+#[test]
+fn a_long_burst_is_spent_at_the_burst_limit_on_any_one_host() {
+    for (nodes, kernel) in [1, 4, 8].into_iter().flat_map(|nodes| ["V2", "V2Old", "V1"].map(|kernel| (nodes, kernel))) {
+        let tenant = long_burst(nodes, kernel, 1, "");
+        let (rate, credit) = (tenant.mean(40.5..41.5), tenant.excess(0.0..60.0, 1.0));
+        assert!((9.0..10.5).contains(&rate) && (19.0..20.4).contains(&credit), "{nodes}, {kernel}: {rate}, {credit}");
+        assert_near(tenant.mean(48.0..60.0), 1.0, 0.03);
+    }
+}
+
+#[test]
+fn a_rolling_restart_neither_loses_nor_refills_a_long_burst() {
+    for nodes in [1, 4] {
+        let restarts = |from: f64| {
+            let restart = |node: usize| {
+                let from = from + 0.7 * node as f64;
+                format!("{{kind: Restart, nodes: [{node}], from: {from}, until: {}}},", from + 0.5)
+            };
+            (0..nodes).map(restart).collect::<String>()
+        };
+        let tenant = long_burst(nodes, "V2", 1, &(restarts(37.0) + &restarts(47.0)));
+        assert_near(tenant.excess(0.0..47.0, 1.0), 19.5, 0.9);
+        assert!(tenant.excess(47.0..60.0, 1.0) < 0.8, "{nodes}: {}", tenant.excess(47.0..60.0, 1.0));
+    }
+}
+
+#[test]
+fn the_two_sides_of_a_partition_spend_a_long_burst_once_between_them() {
+    for from in [30.0, 39.9, 40.5] {
+        let tenant = long_burst(4, "V2", 4, &format!("{{kind: Partition, nodes: [0, 1], from: {from}, until: 50}}"));
+        assert!((11.0..20.4).contains(&tenant.excess(0.0..60.0, 1.0)), "{from}: {}", tenant.excess(0.0..60.0, 1.0));
+    }
+}
+
 #[test]
 fn a_device_that_is_little_faster_than_the_limit_is_held_to_it() {
     for seed in 1..=5 {
@@ -183,7 +225,7 @@ fn neighbours(disk: &str, quiet: &str) -> (f64, f64, f64) {
             {{spec: {{limits: {{iops: 4000}}, {quiet}}}, disk: 0, load: [{{background: 0.008}}, {{from: 20}}]}},
             {{spec: {{limits: {{iops: 4000}}}}, disk: 0, load: [{{hot: 1}}]}}]}}"
     ));
-    (all[0].p99(5.0..20.0).unwrap() * 1000.0, all[1].mean(5.0..20.0) * 10.0, all[1].mean(22.0..30.0) * 10.0)
+    (all[0].p99(5.0..20.0).expect("requests") * 1000.0, all[1].mean(5.0..20.0) * 10.0, all[1].mean(22.0..30.0) * 10.0)
 }
 
 #[test]
