@@ -12,12 +12,14 @@ struct kernfs_node {
     u64 id;
 };
 
-struct cgroup {
-    struct kernfs_node *kn;
-};
-
 struct cgroup_subsys_state {
     struct cgroup *cgroup;
+    struct cgroup_subsys_state *parent;
+};
+
+struct cgroup {
+    struct cgroup_subsys_state self;
+    struct kernfs_node *kn;
 };
 
 struct blkcg {
@@ -57,14 +59,41 @@ struct request {
     void *end_io;
 };
 
+struct css_set {
+    struct cgroup *dfl_cgrp;
+};
+
 struct task_struct {
     u32 flags;
+    struct css_set *cgroups;
+};
+
+// One cgroup's writeback to one disk.
+struct bdi_writeback {
+    struct cgroup_subsys_state *blkcg_css;
+};
+
+struct super_block {
+    struct block_device *s_bdev;
+};
+
+struct inode {
+    struct super_block *i_sb;
+    struct bdi_writeback *i_wb;
+};
+
+struct address_space {
+    struct inode *host;
+};
+
+struct wb_writeback_work {
+    struct super_block *sb;
 };
 
 #pragma clang attribute pop
 
 enum { REQ_OP_MASK = 0xff, REQ_OP_DISCARD = 3, REQ_OP_WRITE_ZEROES = 9, REQ_META = 1 << 12 };
-enum { PF_WQ_WORKER = 0x20, PF_KTHREAD = 0x200000 };
+enum { PF_WQ_WORKER = 0x20, PF_KSWAPD = 0x20000, PF_KTHREAD = 0x200000 };
 enum { BPF_MAP_TYPE_HASH = 1, BPF_MAP_TYPE_ARRAY = 2, BPF_MAP_TYPE_RINGBUF = 27, BPF_F_MMAPABLE = 1 << 10 };
 
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;

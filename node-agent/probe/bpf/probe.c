@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
 //
-// Two programs that only count: one prices each bio, and one times each request. The kernel lets only GPL-compatible
-// programs read its structures, which is why this folder has a second licence.
+// Programs that only count: one prices each bio, one times each request, and two tell who waits for whose writeback.
+// The kernel lets only GPL-compatible programs read its structures, which is why this folder has a second licence.
 
 #include "kernel.h"
 
@@ -43,11 +43,21 @@ struct histogram {
     u64 buckets[BUCKETS];
 };
 
+// See src/waits.rs. The agent sets the tenant.
+struct waits {
+    u64 tenant;
+    u64 outsiders;
+    u64 journals;
+    u64 flushers;
+};
+
 // Each `keys` map gives an index into its `slots`. The loader sets their sizes.
 MAP(iorm_cost_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
 MAP(iorm_cost_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct counts);
 MAP(iorm_time_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
 MAP(iorm_time_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct histogram);
+MAP(iorm_wait_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
+MAP(iorm_wait_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct waits);
 MAP(iorm_pricing, BPF_MAP_TYPE_ARRAY, 0, u32, struct pricing);
 
 // Only its being readable matters, so one page is enough.
@@ -56,17 +66,17 @@ struct {
     int (*max_entries)[4096];
 } iorm_alarms SECTION(".maps");
 
-// No cgroup has the id HOUSEKEEPING.
-enum { MAX_CGROUP_DEPTH = 256, HOUSEKEEPING = 0 };
+// No cgroup has the id HOUSEKEEPING, and no disk the number ANY_DISK.
+enum { MAX_CGROUP_DEPTH = 256, MAX_WAITER_DEPTH = 16, HOUSEKEEPING = 0, ANY_DISK = 0 };
 
-INLINE u64 disk_of(struct bio *bio) {
-    struct gendisk *disk = bio->bi_bdev->bd_disk;
+INLINE u64 disk_of(struct block_device *device) {
+    struct gendisk *disk = device->bd_disk;
     return (u64)disk->major << 32 | (u32)disk->first_minor;
 }
 
 // The index for the nearest watched ancestor of the bio's cgroup, on the bio's disk.
 INLINE u32 *nearest_watch(void *keys, struct bio *bio) {
-    struct key key = {.disk = disk_of(bio)};
+    struct key key = {.disk = disk_of(bio->bi_bdev)};
     // The bio's cgroup, not the current task's: throttled bios and writeback are issued by kernel threads.
     struct blkcg_gq *blkg = bio->bi_blkg;
 #pragma nounroll
@@ -111,7 +121,7 @@ SECTION("tp_btf/block_bio_queue") int iorm_count(u64 *arguments) {
     struct bio *bio = (struct bio *)arguments[0];
     u32 *index = nearest_watch(&iorm_cost_keys, bio);
     if (!index && is_housekeeping(bio))
-        index = bpf_map_lookup_elem(&iorm_cost_keys, &(struct key){.cgroup = HOUSEKEEPING, .disk = disk_of(bio)});
+        index = bpf_map_lookup_elem(&iorm_cost_keys, &(struct key){HOUSEKEEPING, disk_of(bio->bi_bdev)});
     if (!index)
         return 0;
     u32 first = 0;
@@ -172,4 +182,55 @@ SECTION("tp_btf/block_rq_complete") int iorm_time(u64 *arguments) {
         bucket = BUCKETS - 1;
     __sync_fetch_and_add(&histogram->buckets[bucket], 1);
     return 0;
+}
+
+// The counts of the nearest watched ancestor on the disk in `key`, which also takes that cgroup's id.
+INLINE struct waits *nearest_waits(struct cgroup_subsys_state *css, struct key *key) {
+#pragma nounroll
+    for (int depth = 0; css && depth < MAX_WAITER_DEPTH; depth++) {
+        key->cgroup = css->cgroup->kn->id;
+        u32 *index = bpf_map_lookup_elem(&iorm_wait_keys, key);
+        if (index)
+            return bpf_map_lookup_elem(&iorm_wait_slots, index);
+        css = css->parent;
+    }
+    return 0;
+}
+
+// Counts that the current task is about to wait for one cgroup's writeback to one filesystem.
+INLINE int count_wait(struct bdi_writeback *writeback, struct super_block *filesystem) {
+    if (!writeback || !filesystem)
+        return 0;
+    // btrfs names no device.
+    struct block_device *device = filesystem->s_bdev;
+    struct key owner = {.disk = device ? disk_of(device) : ANY_DISK}, waiter = {.disk = ANY_DISK};
+    struct waits *waits = nearest_waits(writeback->blkcg_css, &owner);
+    struct task_struct *task = bpf_get_current_task_btf();
+    u32 flags = task->flags;
+    if (!waits || flags & PF_KSWAPD)
+        return 0;
+    if (flags & PF_KTHREAD) {
+        __sync_fetch_and_add(flags & PF_WQ_WORKER ? &waits->flushers : &waits->journals, 1);
+        return 0;
+    }
+
+    struct css_set *cgroups = task->cgroups;
+    struct cgroup *cgroup = cgroups ? cgroups->dfl_cgrp : 0;
+    struct waits *own = cgroup ? nearest_waits(&cgroup->self, &waiter) : 0;
+    if (!own || (waiter.cgroup != owner.cgroup && own->tenant != waits->tenant))
+        __sync_fetch_and_add(&waits->outsiders, 1);
+    return 0;
+}
+
+// The tracepoint fires in a task that syncs, freezes or unmounts a filesystem, once for each cgroup with dirty files.
+SECTION("tp_btf/writeback_queue") int iorm_sync(u64 *arguments) {
+    struct wb_writeback_work *work = (struct wb_writeback_work *)arguments[1];
+    return count_wait((struct bdi_writeback *)arguments[0], work->sb);
+}
+
+// The tracepoint fires in any task that waits for a page whose write has been submitted.
+SECTION("tp_btf/folio_wait_writeback") int iorm_wait(u64 *arguments) {
+    struct address_space *mapping = (struct address_space *)arguments[1];
+    struct inode *inode = mapping ? mapping->host : 0;
+    return inode ? count_wait(inode->i_wb, inode->i_sb) : 0;
 }

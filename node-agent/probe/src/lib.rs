@@ -1,4 +1,4 @@
-//! Prices and times block requests, with eBPF.
+//! Prices and times block requests, and tells who waits for a cgroup's writeback, with eBPF.
 //!
 //! Cgroup counters give only totals, from which a mix of sizes can be priced only roughly and no percentile of latency
 //! can be had. A [`Probe`] prices every request as it enters the block layer, and can time it until it completes. It
@@ -9,7 +9,9 @@ mod cost;
 mod error;
 mod latency;
 mod mapping;
+mod on_demand;
 mod table;
+mod waits;
 
 use std::fs::File;
 use std::io;
@@ -17,8 +19,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use aya::maps::{Array, Map, MapData, RingBuf};
-use aya::programs::BtfTracePoint;
-use aya::programs::tp_btf::BtfTracePointLinkId;
 use aya::{Btf, Ebpf, EbpfLoader};
 use iorm_core::cost::{CostModel, Direction};
 use iorm_linux::DeviceNumber;
@@ -27,11 +27,12 @@ pub use crate::cost::{Counts, MAX_WATCHES, Tally, Watch};
 use crate::error::flatten;
 pub use crate::error::{LatencyError, Unavailable, WatchError};
 pub use crate::latency::{LatencyWatch, MAX_LATENCY_WATCHES};
+use crate::on_demand::{OnDemand, program};
 use crate::table::{Table, take_map};
+pub use crate::waits::{WaitWatch, Waits};
 
 const BTF: &str = "/sys/kernel/btf/vmlinux";
 const COST_PROGRAM: &str = "iorm_count";
-const LATENCY_PROGRAM: &str = "iorm_time";
 
 /// The programs, which stay in the kernel until this is dropped.
 pub struct Probe {
@@ -42,16 +43,9 @@ pub struct Probe {
     /// A copy of the descriptor of `alarms`, which aya lends only as a raw one.
     alarm_descriptor: OwnedFd,
     latencies: Table<{ latency::BUCKETS }>,
-    timing: Timing,
-}
-
-/// The state of the latency program.
-#[derive(Debug)]
-enum Timing {
-    /// The kernel would not load it, for this reason. Costs are counted all the same.
-    Refused(String),
-    Detached,
-    Attached(BtfTracePointLinkId),
+    timing: OnDemand,
+    waits: Table<{ waits::WORDS }>,
+    waiting: [OnDemand; 2],
 }
 
 impl Probe {
@@ -77,15 +71,17 @@ impl Probe {
             let mut loader = EbpfLoader::new();
             cost::LAYOUT.set_sizes(&mut loader);
             latency::LAYOUT.set_sizes(&mut loader);
+            waits::LAYOUT.set_sizes(&mut loader);
             loader.load(object).map_err(flatten)?
         };
         return_freed_memory();
         let btf = Btf::from_sys_fs().map_err(flatten)?;
         program(&mut ebpf, COST_PROGRAM)?.load("block_bio_queue", &btf).map_err(flatten)?;
-        let timing = match program(&mut ebpf, LATENCY_PROGRAM)?.load("block_rq_complete", &btf) {
-            Ok(()) => Timing::Detached,
-            Err(error) => Timing::Refused(flatten(error).to_string()),
-        };
+        let timing = OnDemand::load(&mut ebpf, &btf, "iorm_time", &["block_rq_complete"]);
+        let waiting = [
+            OnDemand::load(&mut ebpf, &btf, "iorm_sync", &["writeback_queue"]),
+            OnDemand::load(&mut ebpf, &btf, "iorm_wait", &["folio_wait_writeback", "wait_on_page_writeback"]),
+        ];
         let Map::RingBuf(alarms) = take_map(&mut ebpf, "iorm_alarms")? else {
             return Err(io::Error::other("iorm_alarms is not a ring buffer"));
         };
@@ -95,8 +91,10 @@ impl Probe {
             pricing: take_map(&mut ebpf, "iorm_pricing")?.try_into().map_err(flatten)?,
             costs: Table::take(&mut ebpf, cost::LAYOUT)?,
             latencies: Table::take(&mut ebpf, latency::LAYOUT)?,
+            waits: Table::take(&mut ebpf, waits::LAYOUT)?,
             ebpf,
             timing,
+            waiting,
         };
         probe.set_model(model)?;
         program(&mut probe.ebpf, COST_PROGRAM)?.attach().map_err(flatten)?;
@@ -159,7 +157,7 @@ impl Probe {
     pub fn watch_latency(&mut self, cgroup_id: u64, disk: DeviceNumber) -> Result<LatencyWatch, LatencyError> {
         latency::check_is_timed(disk)?;
         let entry = self.latencies.watch(cgroup_id, disk)?.ok_or(LatencyError::Full)?;
-        if let Err(error) = self.start_timing() {
+        if let Err(error) = self.timing.attach(&mut self.ebpf) {
             self.latencies.unwatch(entry);
             return Err(error.into());
         }
@@ -169,12 +167,8 @@ impl Probe {
     /// Ends a watch of latency.
     pub fn unwatch_latency(&mut self, watch: LatencyWatch) {
         self.latencies.unwatch(*watch.0);
-        if self.latencies.is_empty()
-            && matches!(self.timing, Timing::Attached(_))
-            && let Timing::Attached(link) = std::mem::replace(&mut self.timing, Timing::Detached)
-        {
-            // Detaching only closes a descriptor, and fails only for a link that the program does not have.
-            let _ = program(&mut self.ebpf, LATENCY_PROGRAM).map(|program| program.detach(link));
+        if self.latencies.is_empty() {
+            self.timing.detach(&mut self.ebpf);
         }
     }
 
@@ -187,15 +181,25 @@ impl Probe {
         (0..).map(latency::upper_edge).zip(self.latencies.read(&watch.0))
     }
 
-    fn start_timing(&mut self) -> io::Result<()> {
-        match &self.timing {
-            Timing::Refused(why) => return Err(io::Error::other(why.clone())),
-            Timing::Detached => {
-                self.timing = Timing::Attached(program(&mut self.ebpf, LATENCY_PROGRAM)?.attach().map_err(flatten)?);
-            }
-            Timing::Attached(_) => {}
+    /// Starts to count who waits for the writeback of a cgroup and its descendants to a whole disk, on cgroup v2.
+    ///
+    /// Processes in cgroups that are watched with the same `tenant` are no outsiders to each other.
+    pub fn watch_waits(&mut self, cgroup_id: u64, disk: DeviceNumber, tenant: u64) -> Result<WaitWatch, WatchError> {
+        self.waiting.iter_mut().try_for_each(|program| program.attach(&mut self.ebpf))?;
+        WaitWatch::new(&mut self.waits, cgroup_id, disk, tenant)
+    }
+
+    /// Ends a watch of waits.
+    pub fn unwatch_waits(&mut self, watch: WaitWatch) {
+        watch.close(&mut self.waits);
+        if self.waits.is_empty() {
+            self.waiting.iter_mut().for_each(|program| program.detach(&mut self.ebpf));
         }
-        Ok(())
+    }
+
+    /// The waits since the watch began. It makes no system call.
+    pub fn read_waits(&self, watch: &WaitWatch) -> Waits {
+        watch.read(&self.waits)
     }
 }
 
@@ -203,11 +207,6 @@ impl std::fmt::Debug for Probe {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Probe").field("timing", &self.timing).finish_non_exhaustive()
     }
-}
-
-fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> io::Result<&'a mut BtfTracePoint> {
-    let program = ebpf.program_mut(name).ok_or_else(|| io::Error::other(format!("there is no program {name}")))?;
-    program.try_into().map_err(flatten)
 }
 
 /// The parsed BTF takes half of the agent's memory budget, and glibc would keep that after it is freed.
