@@ -66,7 +66,7 @@ pub struct DiskTenantStatus {
     pub usage: Rates,
     /// The part of the disk's datasheet that it uses; absent when the disk has no datasheet.
     pub utilization: Option<f64>,
-    /// How its `latencyTarget` fares here; absent when it has none.
+    /// How its `latencyTarget` fares here; absent when it has none, and in `Observe` mode.
     pub latency: Option<LatencyStatus>,
 }
 

@@ -19,13 +19,14 @@ const LOCK_WAIT: Duration = Duration::from_secs(3);
 #[derive(Serialize, Deserialize)]
 struct Stored {
     version: u32,
-    sites: BTreeSet<CgroupDevice>,
+    #[serde(rename = "sites")]
+    entries: BTreeSet<CgroupDevice>,
 }
 
 #[derive(Debug)]
 pub struct Journal {
     path: PathBuf,
-    sites: BTreeSet<CgroupDevice>,
+    entries: BTreeSet<CgroupDevice>,
     fault: Option<String>,
     _lock: File,
 }
@@ -44,17 +45,17 @@ impl Journal {
             std::thread::sleep(Duration::from_millis(20));
         }
         let path = folder.join("limits.json");
-        let sites = read(&path).unwrap_or_else(|error| {
+        let entries = read(&path).unwrap_or_else(|error| {
             let aside = path.with_extension("json.unreadable");
             warn!(%error, ?path, ?aside, "the journal is set aside; limits of volumes that are still assigned are adopted all the same");
             let _ = fs::rename(&path, aside);
             BTreeSet::new()
         });
-        Ok(Self { path, sites, fault: None, _lock: lock })
+        Ok(Self { path, entries, fault: None, _lock: lock })
     }
 
     pub fn entries(&self) -> &BTreeSet<CgroupDevice> {
-        &self.sites
+        &self.entries
     }
 
     /// Why the last save failed. Limits are enforced all the same.
@@ -62,9 +63,9 @@ impl Journal {
         self.fault.as_deref()
     }
 
-    pub fn save(&mut self, sites: BTreeSet<CgroupDevice>) {
-        if sites != self.sites {
-            self.sites = sites;
+    pub fn save(&mut self, entries: BTreeSet<CgroupDevice>) {
+        if entries != self.entries {
+            self.entries = entries;
             self.write();
         }
     }
@@ -78,7 +79,7 @@ impl Journal {
     /// There is no `fsync`: a crash of the machine removes the limits too.
     fn write(&mut self) {
         let draft = self.path.with_extension("json.new");
-        let written = serde_json::to_vec(&Stored { version: VERSION, sites: self.sites.clone() })
+        let written = serde_json::to_vec(&Stored { version: VERSION, entries: self.entries.clone() })
             .map_err(io::Error::from)
             .and_then(|bytes| fs::write(&draft, bytes))
             .and_then(|()| fs::rename(&draft, &self.path));
@@ -98,7 +99,7 @@ impl Journal {
 fn read(path: &Path) -> io::Result<BTreeSet<CgroupDevice>> {
     match fs::read(path) {
         // Later versions may add fields, and keep these.
-        Ok(bytes) => Ok(serde_json::from_slice::<Stored>(&bytes)?.sites),
+        Ok(bytes) => Ok(serde_json::from_slice::<Stored>(&bytes)?.entries),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(BTreeSet::new()),
         Err(error) => Err(error),
     }
@@ -117,10 +118,10 @@ mod tests {
         let path = folder.path().join("limits.json");
         fs::write(&path, VERSION_1).unwrap();
         let mut journal = Journal::open(folder.path()).unwrap();
-        let sites = journal.entries().clone();
-        assert_eq!(sites, [CgroupDevice { cgroup: "/acme/db-0".into(), device: "7:3".parse().unwrap() }].into());
+        let entries = journal.entries().clone();
+        assert_eq!(entries, [CgroupDevice { cgroup: "/acme/db-0".into(), device: "7:3".parse().unwrap() }].into());
         journal.save(BTreeSet::new());
-        journal.save(sites);
+        journal.save(entries);
         assert_eq!(fs::read_to_string(path).unwrap(), VERSION_1);
     }
 

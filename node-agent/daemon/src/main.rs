@@ -10,12 +10,14 @@ mod governor;
 mod grpc;
 mod http;
 mod journal;
-
 mod leaks;
 mod metrics;
 mod release;
 mod run;
 mod sources;
+mod state_file;
+mod worker;
+mod writeback;
 
 use std::process::ExitCode;
 
@@ -31,7 +33,7 @@ enum Command {
     Check(check::Args),
     /// Measure a disk, and print a HardwareGeneration for it
     Calibrate(calibrate::Args),
-    /// Show eight agents on this machine sharing a budget, beside static slicing
+    /// Show eight agents on this machine sharing a budget, beside static shares
     Demo(demo::Args),
     /// The demo's load generator
     #[command(hide = true)]

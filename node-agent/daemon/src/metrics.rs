@@ -13,7 +13,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::governor::snapshot::{Snapshot, VolumeTotals};
+use crate::governor::snapshot::{Snapshot, TenantTotals, VolumeTotals};
 
 /// The time that one round of the control loop takes, from 50 µs to 0.8 s.
 pub fn durations() -> Histogram {
@@ -80,6 +80,17 @@ const TENANT_GAUGES: [Figure<TenantStatus>; 11] = [
     ("tenant_volumes_paced", "Throttled volumes whose requests are released evenly", |tenant| {
         Some(tenant.volumes.iter().filter(|volume| volume.paced).count() as f64)
     }),
+];
+
+const TENANT_COUNTERS: [Figure<TenantTotals>; 6] = [
+    ("tenant_quanta", "Quanta used on this node, after pricing", |totals| Some(totals.quanta)),
+    ("tenant_bytes", "Bytes moved on this node, without mirror copies", |totals| Some(totals.bytes as f64)),
+    ("tenant_mirror_quanta", "Quanta of mirror copies, which are never charged", |totals| {
+        Some(totals.mirror_quanta as f64)
+    }),
+    ("tenant_unbilled_quanta", "Quanta used outside the budget", |totals| Some(totals.unbilled.charge)),
+    ("tenant_unbilled_bytes", "Bytes moved outside the budget", |totals| Some(totals.unbilled.bytes)),
+    ("tenant_throttled_seconds", "Time during which I/O waited on this node", |totals| Some(totals.throttled_seconds)),
 ];
 
 const DISK_GAUGES: [Figure<DiskStatus>; 3] = [
@@ -154,20 +165,8 @@ impl Collector for Snapshot {
         }
         family(encoder, Gauge, "tenant_volumes_unenforced", "Volumes that have no limit, by reason", unenforced)?;
 
-        let counters = [
-            ("tenant_quanta", "Quanta used on this node, after pricing"),
-            ("tenant_bytes", "Bytes moved on this node, without mirror copies"),
-            ("tenant_mirror_quanta", "Quanta of mirror copies, which are never charged"),
-            ("tenant_throttled_seconds", "Time during which I/O waited on this node"),
-        ];
-        for (index, (name, help)) in counters.into_iter().enumerate() {
-            let series = self.totals.iter().map(|(tenant, totals)| {
-                let values =
-                    [totals.quanta, totals.bytes as f64, totals.mirror_quanta as f64, totals.throttled_seconds];
-                (vec![("tenant", tenant.as_str())], values[index])
-            });
-            family(encoder, Counter, name, help, series)?;
-        }
+        let totals = self.totals.iter().map(|(tenant, totals)| (vec![("tenant", tenant.as_str())], totals));
+        families(encoder, Counter, &TENANT_COUNTERS, &totals.collect::<Vec<_>>())?;
 
         let conditions = status
             .conditions
@@ -191,6 +190,12 @@ impl Collector for Snapshot {
             (Counter, "gossip_received_datagrams", "Datagrams received", count(self.gossip.received)),
             (Counter, "limit_writes", "Updates of a kernel limit", count(self.kernel.writes)),
             (Counter, "limit_repairs", "Limits that something else had changed", count(self.kernel.repairs)),
+            (
+                Counter,
+                "limit_lifts",
+                "Limits lifted because an outsider waited for a flush",
+                count(self.kernel.flushes),
+            ),
             (Counter, "cgroup_errors", "Failures to read or write a cgroup file", count(self.kernel.errors)),
         ] {
             family(encoder, kind, name, help, value.map(|value| (Vec::new(), value)))?;

@@ -8,6 +8,7 @@ use iorm_linux::cgroup::Hierarchy;
 
 use crate::governor::Removal;
 use crate::journal::Journal;
+use crate::writeback::Record;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -17,6 +18,9 @@ pub struct Args {
     /// Where the host's cgroups are mounted
     #[arg(long, env = "IORM_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
     cgroup_root: PathBuf,
+    /// Where the host's /sys/devices/virtual/bdi is mounted
+    #[arg(long, env = "IORM_BDI_ROOT", value_name = "DIR", default_value = iorm_linux::bdi::ROOT)]
+    bdi_root: PathBuf,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -33,6 +37,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     });
     println!("released {} of {} limits", journal.entries().len() - left.len(), journal.entries().len());
     journal.save(left);
-    ensure!(journal.entries().is_empty(), "some limits remain; run this again as root");
+    let mut record = Record::open(&args.state_dir, &args.bdi_root);
+    for device in record.devices() {
+        record.restore(device).unwrap_or_else(|error| eprintln!("cannot unbound the dirty data of {device}: {error}"));
+    }
+    ensure!(journal.entries().is_empty() && record.devices().is_empty(), "some limits remain; run this again as root");
     Ok(())
 }

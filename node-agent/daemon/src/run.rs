@@ -19,7 +19,7 @@ use crate::governor::{self, Governor, Kernel, Settings};
 use crate::journal::Journal;
 use crate::{gossip, grpc, http, metrics, sources};
 
-const QUANTA: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(1);
+const INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(1);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
@@ -40,6 +40,9 @@ pub struct Args {
     /// Where the host's cgroups are mounted
     #[arg(long, env = "IORM_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
     cgroup_root: PathBuf,
+    /// Where the host's /sys/devices/virtual/bdi is mounted, in which dirty data is bounded
+    #[arg(long, env = "IORM_BDI_ROOT", value_name = "DIR", default_value = iorm_linux::bdi::ROOT)]
+    bdi_root: PathBuf,
     /// The size of one quantum; the same on all agents
     #[arg(long, env = "IORM_BASELINE_BLOCK", value_name = "BYTES", default_value = "8Ki", value_parser = size)]
     baseline_block: NonZeroU64,
@@ -47,8 +50,8 @@ pub struct Args {
     #[arg(long, env = "IORM_LARGE_THRESHOLD", value_name = "BYTES", default_value = "64Ki", value_parser = size)]
     large_threshold: NonZeroU64,
     /// The control interval, from 100ms to 1s; the same on all agents
-    #[arg(long, env = "IORM_QUANTUM", value_name = "TIME", default_value = "200ms", value_parser = quantum)]
-    quantum: Duration,
+    #[arg(long = "quantum", env = "IORM_QUANTUM", value_name = "TIME", default_value = "200ms", value_parser = interval)]
+    interval: Duration,
     /// Whether to price each request with eBPF where the kernel allows it
     #[arg(long, env = "IORM_EXACT_COST", value_enum, default_value = "auto")]
     exact_cost: ExactCost,
@@ -81,10 +84,10 @@ fn size(text: &str) -> Result<NonZeroU64, &'static str> {
     bytes.and_then(NonZeroU64::new).ok_or("write a size from 512 to 1Gi, such as 8Ki")
 }
 
-fn quantum(text: &str) -> Result<Duration, &'static str> {
+fn interval(text: &str) -> Result<Duration, &'static str> {
     humantime::parse_duration(text)
         .ok()
-        .filter(|quantum| QUANTA.contains(quantum))
+        .filter(|interval| INTERVALS.contains(interval))
         .ok_or("write a time from 100ms to 1s")
 }
 
@@ -117,22 +120,24 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     };
     let hierarchy = Hierarchy::detect(&args.cgroup_root);
     let kernel = Kernel::new(hierarchy.clone(), model, args.exact_cost == ExactCost::Auto);
-    let Args { node_name, state_dir, quantum, .. } = args;
+    let Args { node_name, state_dir, interval, .. } = args;
     let config = NodeConfig {
         name: node_name.clone(),
         address: endpoint.address,
         keys: endpoint.keys,
-        quantum,
+        quantum: interval,
         seed: rand::random(),
     };
     let settings = Settings {
         node_name: node_name.clone(),
         model,
-        interval: quantum,
+        interval,
         standalone: !args.source.kubernetes,
         volume_metrics: args.volume_metrics,
+        state_dir: state_dir.clone(),
+        bdi_root: args.bdi_root,
     };
-    let governor = Governor::new(settings, Node::new(Duration::ZERO, config), kernel, journal);
+    let governor = Governor::new(settings, Node::new(Duration::ZERO, config), kernel, journal)?;
     let durations = metrics::durations();
     let handle = governor::spawn(governor, Instant::now(), endpoint.socket, durations.clone())?;
     args.gossip.follow(&handle);
@@ -141,7 +146,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let settings = AgentSettings {
         baseline_block: args.baseline_block.get(),
         large_threshold: args.large_threshold.get(),
-        control_interval_millis: quantum.as_millis().try_into()?,
+        control_interval_millis: interval.as_millis().try_into()?,
     };
     let context =
         sources::Context { node_name, state_dir, settings, hierarchy: hierarchy.ok(), handle: handle.clone() };

@@ -1,5 +1,6 @@
 //! Cgroups and block devices, as the agent needs them.
 
+pub mod bdi;
 pub mod cgroup;
 pub mod disk;
 pub mod mountinfo;

@@ -58,7 +58,7 @@ mod tests {
     }
 
     #[test]
-    fn case_13_every_layout_is_found() {
+    fn a_pod_is_found_in_every_layout() {
         let static_pod = "5f1c0b7e9d3a4c62b8e07a1f3d5c9e24";
         for uid in [UID, static_pod] {
             let escaped = uid.replace('-', "_");

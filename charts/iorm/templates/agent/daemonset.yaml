@@ -52,6 +52,7 @@ spec:
             - name: POD_IP
               valueFrom:
                 fieldRef: {fieldPath: status.podIP}
+            - {name: IORM_BDI_ROOT, value: /host/bdi}
             - name: IORM_VOLUME_METRICS
               value: {{ dig "monitoring" "volumeMetrics" true .Values.AsMap | quote }}
             {{- if $hostMountinfo }}
@@ -85,6 +86,7 @@ spec:
           {{- $watched := prepend (.Values.agent.hostPathRoots | default list) .Values.agent.kubeletDir }}
           volumeMounts:
             - {name: cgroup, mountPath: /host/cgroup}
+            - {name: bdi, mountPath: /host/bdi}
             - {name: state, mountPath: /var/lib/iorm}
             - {name: socket, mountPath: /run/iorm}
             - {name: gossip-key, mountPath: /etc/iorm/gossip, readOnly: true}
@@ -101,6 +103,9 @@ spec:
       volumes:
         - name: cgroup
           hostPath: {path: /sys/fs/cgroup, type: Directory}
+        # A container's own /sys is read-only, and the bounds on dirty data are written here.
+        - name: bdi
+          hostPath: {path: /sys/devices/virtual/bdi, type: Directory}
         - name: state
           hostPath: {path: {{ quote .Values.agent.stateDir }}, type: DirectoryOrCreate}
         - name: socket

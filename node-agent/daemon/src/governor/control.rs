@@ -1,6 +1,8 @@
 //! The control loop: takes an assignment, and runs each tenant's steps when they are due.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +12,7 @@ use iorm_core::{Hosts, Node, TenantId};
 use iorm_crds::Mode;
 use tracing::info;
 
-use super::dirty_stats::DirtyStatsPoller;
+use super::credit::CreditStore;
 use super::disks::{Disks, disk_id};
 use super::gate::Gate;
 use super::gate_link::GateEnd;
@@ -22,11 +24,13 @@ use super::tenant::Tenant;
 use crate::assignment::Assignment;
 use crate::cgroup_device::CgroupDevice;
 use crate::journal::Journal;
+use crate::worker::Worker;
+use crate::writeback::{self, BufferedWriter};
 
 /// Limits that are read back in one interval. It bounds what that costs on a full node.
 const AUDITS: usize = 10;
-/// How often a subtree that has a fault is tried again.
-const RETRY: Duration = Duration::from_secs(1);
+/// How often faults are tried again, and what changes slowly is brought up to date.
+const SLOW_PERIOD: Duration = Duration::from_secs(1);
 /// A disk has other users when load of no tenant makes this many quanta a second on it.
 const OTHER_USERS: f64 = 5.0;
 
@@ -41,6 +45,8 @@ pub struct Settings {
     pub standalone: bool,
     /// Whether metrics count each volume apart.
     pub volume_metrics: bool,
+    pub state_dir: PathBuf,
+    pub bdi_root: PathBuf,
 }
 
 pub struct Governor {
@@ -54,19 +60,23 @@ pub struct Governor {
     pub(super) tenants: BTreeMap<TenantId, Tenant>,
     /// Apart from the tenants, because a gate may connect before its tenant exists.
     pub(super) gates: BTreeMap<TenantId, Vec<Gate>>,
-    dirty_stats: Option<DirtyStatsPoller>,
+    credits: CreditStore,
+    /// `None` on v1, where no limit binds writeback.
+    writeback: Option<Worker<Vec<BufferedWriter>>>,
     next_fast_sample: Option<Duration>,
     audited: usize,
-    next_retry: Duration,
+    next_slow_turn: Duration,
 }
 
 impl Governor {
-    pub fn new(settings: Settings, mut node: Node, kernel: Kernel, journal: Journal) -> Self {
+    pub fn new(settings: Settings, mut node: Node, kernel: Kernel, journal: Journal) -> io::Result<Self> {
         node.compare_settings(&settings.model);
-        Self {
+        let v2 = kernel.hierarchy.clone().ok().filter(|_| !kernel.is_v1());
+        Ok(Self {
+            credits: CreditStore::open(&settings.state_dir)?,
+            writeback: v2.map(|v2| writeback::start(v2, &settings.state_dir, &settings.bdi_root)).transpose()?,
             settings,
             node,
-            dirty_stats: kernel.hierarchy.as_ref().ok().and_then(DirtyStatsPoller::start),
             kernel,
             journal,
             disks: Disks::default(),
@@ -75,8 +85,8 @@ impl Governor {
             gates: BTreeMap::new(),
             next_fast_sample: None,
             audited: 0,
-            next_retry: Duration::ZERO,
-        }
+            next_slow_turn: Duration::ZERO,
+        })
     }
 
     /// When [`run_due`](Self::run_due) must next be called.
@@ -169,14 +179,10 @@ impl Governor {
                 gates.iter_mut().for_each(|gate| gate.dismiss(now));
             }
         }
-        if let Some(poller) = &self.dirty_stats {
-            let enforced = assignment.tenants.iter().filter(|(_, tenant)| tenant.policy.mode == Mode::Enforce);
-            let tenants = enforced.filter_map(|(name, _)| self.tenants.get(&TenantId::of(name)));
-            poller.follow(tenants.flat_map(|tenant| tenant.subtrees.keys()).map(|key| key.cgroup.clone()).collect());
-        }
         self.assignment = Some(assignment);
         self.refresh(now);
         self.run_due(now);
+        self.update_writeback();
     }
 
     fn retain_tenants(&mut self, plan: &Plan) {
@@ -185,6 +191,7 @@ impl Governor {
             let stays = plan.contains_key(id);
             if !stays {
                 info!(tenant = ?tenant.name, "the tenant has left this node");
+                tenant.unbilled.follow(&BTreeSet::new(), &mut self.kernel);
                 self.node.remove_tenant(*id);
             }
             stays
@@ -202,6 +209,7 @@ impl Governor {
             let earlier = self.assignment.as_ref().and_then(|earlier| earlier.tenants.get(name));
             let retuned = earlier.is_none_or(|earlier| earlier.policy != assigned.policy) || tenant.config != config;
             tenant.update(config, retuned, assigned.gate, plan.remove(&id).unwrap_or_default());
+            tenant.unbilled.follow(&assigned.unbilled, &mut self.kernel);
             let latency_target = assigned.latency_target.filter(|_| assigned.policy.mode == Mode::Enforce);
             self.node.capacity_mut().set_latency_target(id, latency_target);
             if retuned || earlier.is_none_or(|earlier| earlier.hosts != assigned.hosts || earlier.gate != assigned.gate)
@@ -210,6 +218,8 @@ impl Governor {
                 let hosts = if everywhere { Hosts::Everywhere(&assigned.hosts) } else { Hosts::Named(&assigned.hosts) };
                 self.node.set_tenant(now, id, iorm_policy::policy(&assigned.policy), hosts);
             }
+            self.node.set_burst_limits(id, iorm_policy::rates(assigned.burst_limits));
+            self.credits.restore(name, &mut self.node);
         }
     }
 
@@ -275,10 +285,10 @@ impl Governor {
             gates.retain(Gate::is_connected);
             !gates.is_empty()
         });
-        let retry = now >= self.next_retry;
+        let retry = now >= self.next_slow_turn;
         if retry {
-            self.next_retry = now + RETRY;
-            self.journal.retry();
+            self.next_slow_turn = now + SLOW_PERIOD;
+            self.slow_turn(now);
         }
         if self.assignment.is_some() {
             self.remove_obsolete_limits(retry);
@@ -296,6 +306,27 @@ impl Governor {
         self.refresh(now);
     }
 
+    fn slow_turn(&mut self, now: Duration) {
+        self.journal.retry();
+        if self.assignment.is_some() {
+            self.tenants.values_mut().for_each(|tenant| tenant.unbilled.sample(now, tenant.config, &mut self.kernel));
+            self.credits.save_if_changed(names(&self.tenants), &self.node);
+            self.update_writeback();
+        }
+    }
+
+    fn update_writeback(&self) {
+        self.writeback.iter().for_each(|worker| _ = worker.offer(buffered_writers(&self.tenants)));
+    }
+
+    /// Saves what the next agent needs. The bounds on dirty data stay, as the limits do.
+    pub(super) fn close(self) {
+        if self.assignment.is_some() {
+            self.credits.close(names(&self.tenants), &self.node);
+            self.writeback.into_iter().for_each(|worker| worker.finish(buffered_writers(&self.tenants)));
+        }
+    }
+
     /// Leaves each volume a steady share, since nothing will end a burst or a repayment.
     pub(super) fn write_final_limits(&mut self, now: Duration) {
         subtrees(&mut self.tenants).for_each(|subtree| subtree.write_final_limits(now, &mut self.kernel));
@@ -304,4 +335,15 @@ impl Governor {
 
 fn subtrees(tenants: &mut BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = &mut Subtree> {
     tenants.values_mut().flat_map(|tenant| tenant.subtrees.values_mut())
+}
+
+fn names(tenants: &BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = (TenantId, &str)> {
+    tenants.iter().map(|(id, tenant)| (*id, tenant.name.as_str()))
+}
+
+fn buffered_writers(tenants: &BTreeMap<TenantId, Tenant>) -> Vec<BufferedWriter> {
+    let of = |tenant: &Tenant| {
+        tenant.subtrees.values().map(|subtree| subtree.buffered_writer(tenant.config)).collect::<Vec<_>>()
+    };
+    tenants.values().flat_map(of).collect()
 }

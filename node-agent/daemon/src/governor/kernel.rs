@@ -7,7 +7,7 @@ use iorm_core::actuator::{Carryover, Quirks};
 use iorm_core::cost::CostModel;
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Hierarchy, Unusable, Version};
-use iorm_probe::{Probe, Unavailable};
+use iorm_probe::{Probe, Unavailable, WaitWatch};
 use tracing::{info, warn};
 
 use super::events::Events;
@@ -37,6 +37,7 @@ pub struct Kernel {
     /// Where limits could not be removed.
     unremovable: BTreeSet<CgroupDevice>,
     model: CostModel,
+    warned_of_waits: bool,
 }
 
 impl Kernel {
@@ -72,6 +73,7 @@ impl Kernel {
             removals: BTreeMap::new(),
             unremovable: BTreeSet::new(),
             model,
+            warned_of_waits: false,
         }
     }
 
@@ -89,6 +91,22 @@ impl Kernel {
         {
             warn!(%error, "the probe keeps the costs of the earlier hardware");
         }
+    }
+
+    /// Starts to count who waits for a cgroup's writeback. On v1 no limit holds that back.
+    pub fn watch_waits(&mut self, cgroup_id: u64, device: DeviceNumber, tenant: u64) -> Option<WaitWatch> {
+        if self.is_v1() {
+            return None;
+        }
+        let probe = self.probe.as_mut().map_err(|cause| cause.to_string());
+        let watch =
+            probe.and_then(|probe| probe.watch_waits(cgroup_id, device, tenant).map_err(|error| error.to_string()));
+        if let Err(error) = &watch
+            && !std::mem::replace(&mut self.warned_of_waits, true)
+        {
+            warn!(error, "the agent cannot see who waits for a tenant's dirty data, so a sync may wait for a limit");
+        }
+        watch.ok()
     }
 
     /// Takes note that `device` has a limit already.

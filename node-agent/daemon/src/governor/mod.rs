@@ -6,10 +6,11 @@
 
 mod conditions;
 mod control;
-mod dirty_stats;
+mod credit;
 mod disks;
 mod drain;
 mod events;
+mod flush;
 mod gate;
 pub mod gate_link;
 mod handle;
@@ -27,6 +28,7 @@ pub mod snapshot;
 mod subtree;
 mod tenant;
 mod thread;
+mod unbilled;
 mod writer;
 
 pub use self::control::{Governor, Settings};

@@ -17,8 +17,14 @@ use crate::cgroup_device::CgroupDevice;
 pub struct SubtreeSpec {
     /// A subtree is opened anew when this changes.
     pub identity: Identity,
-    /// Takes the place of the tenant's ceiling for each volume.
-    pub ceiling: Option<Rates>,
+    /// The lowest of its volumes' ceilings.
+    pub ceiling: Rates,
+    /// The most that it can be allowed for long: the tenant's limit, or its volume's ceiling.
+    pub most: Rates,
+    /// The [`tenant_tag`] of its tenant.
+    pub tenant: u64,
+    pub enforced: bool,
+    pub own_device: bool,
     pub measures_latency: bool,
     pub pod_ending: bool,
     pub killed: bool,
@@ -37,8 +43,17 @@ pub type Plan = BTreeMap<TenantId, BTreeMap<CgroupDevice, SubtreeSpec>>;
 
 /// Equal for all users of one volume.
 pub fn volume_id(volume: &VolumeAssignment) -> u64 {
+    hash(&volume.volume)
+}
+
+/// What the probe knows a tenant by.
+pub fn tenant_tag(name: &str) -> u64 {
+    hash(name)
+}
+
+fn hash(name: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
-    volume.volume.hash(&mut hasher);
+    name.hash(&mut hasher);
     hasher.finish()
 }
 
@@ -54,7 +69,10 @@ pub fn plan(
         let id = TenantId::of(name);
         plan.entry(id).or_default();
         for volume in &tenant.volumes {
-            let Ok(key) = volume.placement.as_ref().map(CgroupDevice::of) else { continue };
+            let Ok(placement) = &volume.placement else { continue };
+            let (key, enforced) = (CgroupDevice::of(placement), tenant.policy.mode == Mode::Enforce);
+            let [limit, ceiling] =
+                [tenant.policy.limits, volume.ceiling.unwrap_or(tenant.policy.per_volume)].map(iorm_policy::rates);
             let spec = SubtreeSpec {
                 identity: Identity {
                     class: volume.class,
@@ -62,8 +80,12 @@ pub fn plan(
                     is_pod: volume.pod.is_some(),
                     physical_disks: physical_disks(key.device),
                 },
-                ceiling: volume.ceiling.map(iorm_policy::rates),
-                measures_latency: tenant.latency_target.is_some() && tenant.policy.mode == Mode::Enforce,
+                ceiling,
+                most: lower(limit, ceiling),
+                tenant: tenant_tag(name),
+                enforced,
+                own_device: placement.exclusive.is_some(),
+                measures_latency: tenant.latency_target.is_some() && enforced,
                 pod_ending: volume.pod_ending,
                 killed: volume.killed,
             };
@@ -73,6 +95,7 @@ pub fn plan(
                 (*owner, *merged) = (id, spec);
             } else if *owner == id {
                 merged.pod_ending |= spec.pod_ending;
+                (merged.ceiling, merged.most) = (lower(merged.ceiling, spec.ceiling), lower(merged.most, spec.most));
                 if merged.identity.class != spec.identity.class {
                     // Otherwise one mirror volume would make its neighbour's writes free.
                     merged.identity.class = VolumeClass::Bulk;
@@ -84,4 +107,8 @@ pub fn plan(
         plan.entry(owner).or_default().insert(key, spec);
     }
     plan
+}
+
+fn lower(one: Rates, other: Rates) -> Rates {
+    Rates { iops: one.iops.min(other.iops), throughput: one.throughput.min(other.throughput) }
 }

@@ -8,13 +8,13 @@ use iorm_agent_api::status::{
 };
 use iorm_core::capacity::{Cause, DiskTenantView, LatencyState};
 use iorm_core::{Bottleneck, DiskId, Flow, TenantId, Usage};
-use iorm_crds::Mode;
+use iorm_crds::{Mode, TargetVolume};
 
 use super::conditions::conditions;
 use super::control::Governor;
 use super::disks::disk_id;
 use super::plan::volume_id;
-use super::snapshot::{Snapshot, VolumeLabels, VolumeTotals};
+use super::snapshot::{Snapshot, TenantTotals, VolumeLabels, VolumeTotals};
 use super::subtree::Subtree;
 use super::tenant::Tenant;
 use crate::assignment::{Assignment, TenantAssignment, Unenforced, VolumeAssignment};
@@ -56,7 +56,11 @@ impl Governor {
         };
         Snapshot {
             status,
-            totals: self.tenants.values().map(|tenant| (tenant.name.clone(), tenant.totals)).collect(),
+            totals: self
+                .tenants
+                .values()
+                .map(|tenant| (tenant.name.clone(), TenantTotals { unbilled: tenant.unbilled.total, ..tenant.totals }))
+                .collect(),
             volumes: if self.settings.volume_metrics { self.volume_totals(assignment) } else { BTreeMap::new() },
             gossip: self.node.statistics(),
             kernel: self.kernel.counts,
@@ -68,7 +72,10 @@ impl Governor {
         for (name, assigned) in &assignment.tenants {
             let Some(tenant) = self.tenants.get(&TenantId::of(name)) else { continue };
             let mut seen = BTreeSet::new();
-            for volume in assigned.volumes.iter().filter(|volume| seen.insert(&volume.volume)) {
+            let is_claim = |volume: &&VolumeAssignment| {
+                volume.pod.as_ref().is_none_or(|pod| !TargetVolume::is_ephemeral(&pod.claim))
+            };
+            for volume in assigned.volumes.iter().filter(is_claim).filter(|volume| seen.insert(&volume.volume)) {
                 let (namespace, claim) =
                     volume.pod.as_ref().map_or(("", &volume.name), |pod| (&pod.namespace, &pod.claim));
                 let labels =
@@ -84,11 +91,13 @@ impl Governor {
         let utilization = |usage: Usage| view.has_datasheet.then_some(usage.busy);
         let tenant_status = |(tenant, DiskTenantView { usage, latency, .. }): (&TenantId, &DiskTenantView)| {
             let name = &self.tenants.get(tenant)?.name;
-            let latency = assignment.tenants.get(name)?.latency_target.map(|target| LatencyStatus {
-                target_seconds: target.as_secs_f64(),
-                p99_seconds: latency.and_then(|latency| latency.p99).map(|p99| p99.as_secs_f64()),
-                state: latency.map_or("Unmeasured", |latency| latency_state(latency.state)).to_owned(),
-            });
+            let assigned = assignment.tenants.get(name)?;
+            let latency =
+                assigned.latency_target.filter(|_| assigned.policy.mode == Mode::Enforce).map(|target| LatencyStatus {
+                    target_seconds: target.as_secs_f64(),
+                    p99_seconds: latency.and_then(|latency| latency.p99).map(|p99| p99.as_secs_f64()),
+                    state: latency.map_or("Unmeasured", |latency| latency_state(latency.state)).to_owned(),
+                });
             Some(DiskTenantStatus {
                 name: name.clone(),
                 usage: rates(*usage),
@@ -128,7 +137,7 @@ impl Governor {
                 throughput: usage.bytes + view.peer_usage.throughput,
             },
             mirror: rates(mirror),
-            unbilled: Rates::default(),
+            unbilled: rates(tenant.unbilled.rate),
             credit_seconds: view.credit,
             utilization: hardware_known.then_some(usage.busy + mirror.busy),
             throttled: flows().any(Flow::throttled),
@@ -204,8 +213,10 @@ impl Governor {
             subtree.fault().cloned()
         } else if mode == Mode::Observe {
             because("ObserveMode", "the tenant is only measured; set mode: Enforce to limit it")
-        } else if subtree.is_lifted() {
+        } else if subtree.is_draining() {
             because("Draining", "the pod has ended; its last writes are billed and not held back")
+        } else if subtree.is_flushing_for_long() {
+            because("Flushing", "others keep waiting for its dirty data, so its writes are billed and not held back")
         } else if self.kernel.writer.is_frozen(placement.device) {
             because("DiskFrozen", "a write of a limit waits for the device's queue, which is frozen; check the device")
         } else {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use iorm_agent_api::status::AgentStatus;
+use iorm_core::Usage;
 use iorm_core::gossip::Statistics;
 
 #[derive(Debug)]
@@ -22,6 +23,7 @@ pub struct TenantTotals {
     pub quanta: f64,
     pub bytes: u64,
     pub mirror_quanta: u64,
+    pub unbilled: Usage,
     pub throttled_seconds: f64,
 }
 
@@ -54,5 +56,6 @@ impl VolumeTotals {
 pub struct KernelCounts {
     pub writes: u64,
     pub repairs: u64,
+    pub flushes: u64,
     pub errors: u64,
 }

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use iorm_core::actuator::{Config, Traffic};
 use iorm_core::cost::Direction;
-use iorm_core::{Class, Flow, PerDirection, Usage};
+use iorm_core::{Class, Flow, PerDirection, Rates, Usage};
 use iorm_crds::VolumeClass;
 use iorm_linux::cgroup::{Hierarchy, Version};
 use tracing::{info, warn};
 
 use super::drain::{Drain, Signs};
 use super::events::Watch;
+use super::flush::{Flush, Waiters};
 use super::kernel::Kernel;
 use super::latency::LatencyMeter;
 use super::limits::{is_within, members};
@@ -21,6 +22,12 @@ use super::member::{Member, unwritable};
 use super::plan::SubtreeSpec;
 use crate::assignment::Unenforced;
 use crate::cgroup_device::CgroupDevice;
+use crate::writeback::BufferedWriter;
+
+/// A limit that has been lifted for a flush for this long is reported as not in force.
+const LONG_FLUSH: Duration = Duration::from_secs(2);
+/// The sizes between which the requests of writeback lie.
+const WRITEBACK_BYTES: (u64, u64) = (4 << 10, 1 << 20);
 
 pub struct Subtree {
     key: CgroupDevice,
@@ -33,7 +40,10 @@ pub struct Subtree {
     unwatched: bool,
     fault: Option<Unenforced>,
     drain: Drain,
-    lifted: bool,
+    /// The limit is lifted because the pod has ended.
+    draining: bool,
+    waiters: Option<Waiters>,
+    flush: Flush,
     /// What its members have done since the tenant last took it.
     pub traffic: PerDirection<Traffic>,
     /// Dirty bytes that were billed when the limit was lifted, and have not been counted yet. A pod's subtrees pool them.
@@ -53,7 +63,9 @@ impl Subtree {
             unwatched: false,
             fault: None,
             drain: Drain::default(),
-            lifted: false,
+            draining: false,
+            waiters: None,
+            flush: Flush::default(),
             traffic: PerDirection::default(),
             prepaid: 0,
             stale: true,
@@ -64,6 +76,7 @@ impl Subtree {
     pub fn close(&mut self, kernel: &mut Kernel) {
         std::mem::take(&mut self.members).into_values().for_each(|member| member.close(kernel));
         self.latency.take().into_iter().for_each(|meter| meter.close(kernel));
+        self.waiters.take().into_iter().for_each(|waiters| waiters.close(kernel));
         self.watches.drain(..).for_each(|watch| kernel.events.unwatch(watch));
     }
 
@@ -73,7 +86,15 @@ impl Subtree {
     }
 
     pub fn is_lifted(&self) -> bool {
-        self.lifted
+        self.draining || self.flush.lifted_for().is_some()
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining
+    }
+
+    pub fn is_flushing_for_long(&self) -> bool {
+        self.flush.lifted_for().is_some_and(|time| time > LONG_FLUSH)
     }
 
     pub fn is_mirror(&self) -> bool {
@@ -115,8 +136,9 @@ impl Subtree {
             warn!(cgroup = ?self.key.cgroup, reason = fault.reason, message = ?fault.message, "a volume is not limited");
         }
         self.fault = fault;
-        self.members.values_mut().for_each(|member| member.flow.set_ceiling(self.spec.ceiling));
+        self.members.values_mut().for_each(|member| member.flow.set_ceiling(Some(self.spec.ceiling)));
         self.follow_latency(kernel);
+        self.follow_waiters(kernel);
         self.follow_drain(tenant, kernel);
     }
 
@@ -168,15 +190,55 @@ impl Subtree {
         }
     }
 
+    fn holds_writes(&self) -> bool {
+        self.spec.enforced && !self.is_mirror() && !self.members.is_empty()
+    }
+
+    fn follow_waiters(&mut self, kernel: &mut Kernel) {
+        let wanted = self.members.keys().next().copied().filter(|_| self.holds_writes());
+        if self.waiters.as_ref().map(|waiters| waiters.cgroup_id) != wanted {
+            self.waiters.take().into_iter().for_each(|waiters| waiters.close(kernel));
+            self.waiters = wanted.and_then(|id| Waiters::open(id, self.key.device, self.spec.tenant, kernel));
+            self.flush = Flush::default();
+        }
+    }
+
+    /// Lifts the limit while an outsider waits for a backlog of dirty data.
+    fn follow_flush(&mut self, now: Duration, tenant: Config, kernel: &mut Kernel) {
+        let (Some(waiters), Some(top)) = (&self.waiters, self.members.values().next()) else { return };
+        let was_lifted = self.is_lifted();
+        let backlog = || {
+            let dirty_bytes = top.cgroup.memory().map_or(0, |memory| memory.dirty);
+            dirty_bytes as f64 / flush_rate(&top.flow, top.flow.allowance().steady, tenant)
+        };
+        self.flush.observe(now, waiters.read(kernel), self.spec.own_device, backlog);
+        if self.is_lifted() && !was_lifted {
+            kernel.counts.flushes += 1;
+            self.members.values_mut().for_each(|member| member.lift(kernel));
+        }
+    }
+
+    pub fn buffered_writer(&self, tenant: Config) -> BufferedWriter {
+        let flow = self.flows().next().filter(|_| self.holds_writes());
+        // A volume that does not wait can have more than its present share for the asking.
+        let rates = |flow: &Flow| if flow.throttled() { flow.allowance().steady } else { self.spec.most };
+        BufferedWriter {
+            key: self.key.clone(),
+            flush_rate: flow.map(|flow| flush_rate(flow, rates(flow), tenant)),
+            own_device: self.spec.own_device,
+            busy: flow.is_some_and(|flow| flow.rate().charge >= 1.0),
+        }
+    }
+
     fn follow_drain(&mut self, tenant: Config, kernel: &mut Kernel) {
         let mirror = self.is_mirror();
         let Some(top) = self.members.values_mut().next().filter(|_| self.spec.identity.is_pod) else { return };
         let (populated, killed) = (top.cgroup.populated(), self.spec.killed);
-        let may_lift = (populated == Some(false) || killed) && !self.lifted;
+        let may_lift = (populated == Some(false) || killed) && !self.draining;
         let dirty_bytes = if may_lift { top.cgroup.memory().map_or(0, |memory| memory.dirty) } else { 0 };
         self.drain.observe(Signs { populated, ending: self.spec.pod_ending, killed, dirty_bytes });
         let lifted = self.drain.is_lifted();
-        if lifted && !self.lifted {
+        if lifted && !self.draining {
             // The cgroup, and its counters with it, may be gone before the flush is over. So that is billed now.
             // The kernel does not say which disk a dirty page is for, so each of the pod's takes an equal part.
             self.prepaid = 0;
@@ -190,16 +252,16 @@ impl Subtree {
             self.members.values_mut().for_each(|member| member.lift(kernel));
             info!(cgroup = ?self.key.cgroup, dirty_bytes, "the pod has ended; its last writes drain with no limit");
         }
-        self.lifted = lifted;
+        self.draining = lifted;
     }
 
     /// Reads the counters, and records them in the flows. A flush draws on the pod's `prepaid` bytes first.
     pub fn sample(&mut self, now: Duration, tenant: Config, prepaid: &mut u64, kernel: &mut Kernel) {
-        let mirror = self.is_mirror();
+        let (mirror, lifted) = (self.is_mirror(), self.is_lifted());
         for member in self.members.values_mut() {
-            let traffic = member.sample(now, self.lifted, kernel);
+            let traffic = member.sample(now, lifted, kernel);
             add(&mut self.traffic, traffic);
-            let flushed = [(traffic.read, false), (traffic.write, mirror)].into_iter().filter(|_| self.lifted);
+            let flushed = [(traffic.read, false), (traffic.write, mirror)].into_iter().filter(|_| lifted);
             for (traffic, mirrored) in flushed.filter(|(traffic, _)| traffic.bytes > 0) {
                 self.drain.spend(traffic.bytes);
                 if !mirrored {
@@ -212,7 +274,8 @@ impl Subtree {
                 }
             }
         }
-        self.stale |= self.lifted && !self.drain.is_lifted();
+        self.stale |= self.draining && !self.drain.is_lifted();
+        self.follow_flush(now, tenant, kernel);
         if self.members.values().any(|member| member.suspect) {
             self.audit(kernel);
         }
@@ -227,7 +290,8 @@ impl Subtree {
         mut chosen: impl FnMut(&mut Member, &Kernel) -> bool,
         mut notice: impl FnMut(&Flow) -> bool,
     ) {
-        for member in self.members.values_mut().filter(|_| !self.lifted) {
+        let lifted = self.is_lifted();
+        for member in self.members.values_mut().filter(|_| !lifted) {
             if chosen(member, kernel) {
                 add(&mut self.traffic, member.sample(now, false, kernel));
                 // A step is about to change its allowance, and a write now would make that one wait.
@@ -239,13 +303,13 @@ impl Subtree {
     }
 
     pub fn enforce(&mut self, now: Duration, kernel: &mut Kernel) {
-        if !self.lifted {
+        if !self.is_lifted() {
             self.members.values_mut().for_each(|member| member.enforce(now, kernel));
         }
     }
 
     pub fn needs_fast_samples(&self) -> bool {
-        !self.lifted && self.members.values().any(|member| member.throttle.needs_fast_samples())
+        !self.is_lifted() && self.members.values().any(|member| member.throttle.needs_fast_samples())
     }
 
     /// Reads the limits back, and repairs them.
@@ -256,10 +320,19 @@ impl Subtree {
     }
 
     pub fn write_final_limits(&mut self, now: Duration, kernel: &mut Kernel) {
-        if !self.lifted {
+        if !self.draining {
             self.members.values_mut().for_each(|member| member.write_final_limits(now, kernel));
         }
     }
+}
+
+/// The bytes a second that a flow's writeback gets under `rates`. Only a flow that waits shows what its requests cost.
+fn flush_rate(flow: &Flow, rates: Rates, tenant: Config) -> f64 {
+    let usage = |bytes| Usage::of(&tenant.model, tenant.pricing, tenant.model.quanta(Direction::Write, bytes), bytes);
+    let [least, most] = [WRITEBACK_BYTES.0, WRITEBACK_BYTES.1].map(usage).map(|usage| usage.bytes / usage.charge);
+    let bytes_a_quantum =
+        if flow.throttled() { (flow.rate().bytes / flow.rate().charge).min(most).max(least) } else { most };
+    (rates.iops * bytes_a_quantum).min(rates.throughput)
 }
 
 fn add(sum: &mut PerDirection<Traffic>, more: PerDirection<Traffic>) {

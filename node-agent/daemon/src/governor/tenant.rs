@@ -11,9 +11,10 @@ use super::gate::Gate;
 use super::kernel::Kernel;
 use super::latency::Latencies;
 use super::member::Member;
-use super::plan::SubtreeSpec;
+use super::plan::{SubtreeSpec, tenant_tag};
 use super::snapshot::{TenantTotals, VolumeTotals};
 use super::subtree::Subtree;
+use super::unbilled::Unbilled;
 use crate::cgroup_device::CgroupDevice;
 
 pub struct Tenant {
@@ -21,6 +22,7 @@ pub struct Tenant {
     pub config: Config,
     pub admits_gates: bool,
     pub subtrees: BTreeMap<CgroupDevice, Subtree>,
+    pub unbilled: Unbilled,
     pub totals: TenantTotals,
     /// By the volume's id.
     pub volumes: BTreeMap<u64, VolumeTotals>,
@@ -37,6 +39,7 @@ impl Tenant {
             config,
             admits_gates: false,
             subtrees: BTreeMap::new(),
+            unbilled: Unbilled::new(tenant_tag(name)),
             totals: TenantTotals::default(),
             volumes: BTreeMap::new(),
             needs_fast_samples: false,
@@ -203,7 +206,17 @@ mod tests {
         kernel.bound =
             ["7:0", "7:1"].map(|disk| CgroupDevice { cgroup: "/pod".into(), device: disk.parse().unwrap() }).into();
         let identity = Identity { class: VolumeClass::Bulk, volume: 1, is_pod: true, physical_disks: Vec::new() };
-        let spec = SubtreeSpec { identity, ceiling: None, measures_latency: false, pod_ending: true, killed: false };
+        let spec = SubtreeSpec {
+            identity,
+            ceiling: iorm_core::Rates::UNLIMITED,
+            most: iorm_core::Rates::UNLIMITED,
+            tenant: 1,
+            enforced: true,
+            own_device: true,
+            measures_latency: false,
+            pod_ending: true,
+            killed: false,
+        };
         let mut tenant = Tenant::new("acme", config);
         tenant.update(config, true, false, kernel.bound.iter().map(|key| (key.clone(), spec.clone())).collect());
         let prepaid = |tenant: &Tenant| tenant.subtrees.values().map(|subtree| subtree.prepaid).sum::<u64>();

@@ -160,6 +160,7 @@ async fn stop(mut governor: Governor, now: Duration, done: oneshot::Sender<()>) 
         tokio::time::sleep(WRITES_POLL).await;
     }
     governor.collect_writes();
+    governor.close();
     let _ = done.send(());
     Ok(())
 }

@@ -8,7 +8,6 @@ pub mod folder;
 mod kubernetes;
 pub mod machine;
 mod place;
-mod state_file;
 mod thread;
 mod watcher;
 

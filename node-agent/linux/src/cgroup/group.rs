@@ -114,6 +114,11 @@ impl Cgroup {
         Some(Memory { anonymous: parse::keyed(&text, "anon")?, dirty })
     }
 
+    /// Its own `memory.max`, if it has one.
+    pub fn memory_limit(&self) -> Option<u64> {
+        self.read("memory.max").ok()?.trim().parse().ok()
+    }
+
     /// The lowest `memory.max` of it and its children, if any has one.
     pub fn lowest_memory_limit(&self) -> Option<u64> {
         let folders = self.children().unwrap_or_default().into_iter().chain([".".to_owned()]);

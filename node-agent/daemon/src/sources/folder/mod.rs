@@ -14,9 +14,9 @@ use self::files::Files;
 use super::applier::Applier;
 use super::channel::{Receiver, Sender, channel};
 use super::machine::Machine;
-use super::state_file::StateFile;
 use super::thread::{self, Context, ScanRequest};
 use super::watcher::{ENTRIES, Watcher};
+use crate::state_file::StateFile;
 
 /// Between two scans of devices and cgroups when nothing is heard of them. It grows with the number of bindings,
 /// which keeps the cost at rest flat.

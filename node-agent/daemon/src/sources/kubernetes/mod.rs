@@ -27,8 +27,8 @@ use self::report::Applied;
 use super::applier::Applier;
 use super::channel::{Receiver, Sender, channel};
 use super::machine::Machine;
-use super::state_file::StateFile;
 use super::thread::{self, Context, ScanRequest};
+use crate::state_file::StateFile;
 
 /// Between two scans when nothing is heard. Only the end of a pod's cgroup is left to this.
 const IDLE: Duration = Duration::from_secs(3);

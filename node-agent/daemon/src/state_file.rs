@@ -1,4 +1,4 @@
-//! A source's last good policy, kept in the state folder.
+//! A file of the state folder, with the version of its format.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -41,14 +41,20 @@ impl<T: Serialize + DeserializeOwned> StateFile<T> {
             ensure!(version == VERSION, "it has version {version}, and this release reads {VERSION}");
             Ok(serde_json::from_slice::<Envelope<T>>(&bytes)?.content)
         });
-        content.inspect_err(|error| warn!(path = ?self.path, %error, "ignoring the saved policy")).ok()
+        content.inspect_err(|error| warn!(path = ?self.path, %error, "ignoring a saved file")).ok()
     }
 
     pub fn store(&mut self, content: &T) {
+        let was_saved = self.is_saved();
         self.unwritten = serde_json::to_vec(&Envelope { version: VERSION, content }).ok();
-        if let Err(error) = self.flush() {
-            warn!(path = ?self.path, %error, "cannot save the policy; will try again");
+        if let (Err(error), true) = (self.flush(), was_saved) {
+            warn!(path = ?self.path, %error, "cannot save a file; will try again");
         }
+    }
+
+    /// Whether the file has what was last stored.
+    pub fn is_saved(&self) -> bool {
+        self.unwritten.is_none()
     }
 
     /// Repeats a write that failed, so that a state folder that was full does not keep stale policy.
