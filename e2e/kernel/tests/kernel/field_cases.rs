@@ -1,6 +1,6 @@
 //! Ways in which other I/O throttlers have failed their users.
 
-use std::fs::{self, File};
+use std::fs;
 use std::process::Command;
 use std::rc::Rc;
 use std::time::Instant;
@@ -61,8 +61,8 @@ fn buffered_writes_are_governed_on_v2_and_said_to_escape_on_v1() -> Result<()> {
     let _resident = shell(&volume.cgroup, "exec sleep 600")?;
     let start = Instant::now();
     finish_shell(&volume.cgroup, &format!("dd if=/dev/zero of={}/data bs=1M count=16 2>/dev/null", folder.display()))?;
-    // Asked for from outside the cgroup, and carried out by the kernel's flusher.
-    rustix::fs::syncfs(File::open(&folder)?)?;
+    // The kernel's flusher carries this out.
+    finish_shell(&volume.cgroup, &format!("sync -f {}", folder.display()))?;
     let fair = 2048.0 / LIMIT;
     // Beside the burst, part of the last large request is paid for only after it has passed.
     between("seconds to write 16 MiB back", start.elapsed().as_secs_f64(), fair - MOST_EXCESS - 0.5, 1.25 * fair)
