@@ -6,7 +6,8 @@ use crate::render::{milliseconds, percent, rates};
 
 /// The tenants for whose `latencyTarget` others are slowed on this disk.
 pub fn protected_tenants(disk: &DiskStatus) -> String {
-    let is_protected = |latency: &LatencyStatus| matches!(latency.state.as_str(), "Protecting" | "Unreachable");
+    let is_protected =
+        |latency: &LatencyStatus| matches!(latency.state.as_str(), "Protecting" | "Unreachable" | "OwnLoad");
     let protected = disk.tenants.iter().filter(|tenant| tenant.latency.as_ref().is_some_and(is_protected));
     let names: Vec<_> = protected.map(|tenant| tenant.name.as_str()).collect();
     if names.is_empty() { "another tenant".into() } else { names.join(", ") }
