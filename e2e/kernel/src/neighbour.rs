@@ -141,8 +141,10 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
 
     let clock = Clock::start();
     alone.iter_mut().chain([&mut quiet]).for_each(Load::resume);
-    // A latency target has 5 s to settle. Elsewhere only the burst must be spent.
-    let settle = if matches!(case, Case::Target | Case::Unreachable | Case::OwnLoad) { 5.0 } else { 2.0 };
+    // A latency target has 5 s to settle. The load of no tenant needs as long to make up for what it missed while the
+    // disk was full. Elsewhere only the burst must be spent.
+    let slow = matches!(case, Case::Target | Case::Unreachable | Case::OwnLoad | Case::Unattributed);
+    let settle = if slow { 5.0 } else { 2.0 };
     let judged = settle..settle + seconds;
     clock.sleep_until(judged.end - 0.2);
     let status = agent.as_ref().map(crate::Agent::status).transpose()?;

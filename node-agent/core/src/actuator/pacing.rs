@@ -35,17 +35,20 @@ pub enum Pacing {
 /// Whether a write may follow the requests that the last one released at once, without a silent sample between.
 ///
 /// That is safe for a flow with a deep queue, which no counter shows. So it is tried, and given up for a long while when
-/// a write finds nothing waiting.
+/// a write finds nothing waiting. A deep queue can also sit in a full disk and not in the throttle. Each write then gives a
+/// little away, so any overshoot stops eager writes until the flow has been silent again.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Eagerness {
+    was_silent: bool,
     left: Duration,
     last: Duration,
 }
 
 impl Eagerness {
     /// Takes the seconds of the cap by which an eagerly paced flow overshot in one sample.
-    pub fn observe(&mut self, elapsed: Duration, overshoot_time: f64) {
+    pub fn observe(&mut self, elapsed: Duration, overshoot_time: f64, silent: bool) {
         self.left = self.left.saturating_sub(elapsed);
+        self.was_silent = silent || (self.was_silent && overshoot_time == 0.0);
         if overshoot_time > FORGIVEN {
             self.last = (self.last * 4).clamp(EAGER_PAUSES.0, EAGER_PAUSES.1);
             self.left = self.last;
@@ -53,7 +56,7 @@ impl Eagerness {
     }
 
     pub fn is_on(&self) -> bool {
-        self.left.is_zero()
+        self.was_silent && self.left.is_zero()
     }
 }
 
@@ -157,10 +160,20 @@ mod tests {
     fn eager_pacing_stops_for_a_while_when_a_debt_is_forgiven() {
         let mut eagerness = Eagerness::default();
         let on = [(0, 0.001), (0, 0.1), (14, 0.0), (1, 0.0)].map(|(seconds, overshoot)| {
-            eagerness.observe(Duration::from_secs(seconds), overshoot);
+            eagerness.observe(Duration::from_secs(seconds), overshoot, true);
             eagerness.is_on()
         });
         assert_eq!(on, [true, false, false, true]);
+    }
+
+    #[test]
+    fn after_any_overshoot_eager_pacing_waits_for_a_silence() {
+        let mut eagerness = Eagerness::default();
+        let on = [(0.0, true), (0.0, false), (0.001, false), (0.0, false), (0.0, true)].map(|(overshoot, silent)| {
+            eagerness.observe(FAST_SAMPLE, overshoot, silent);
+            eagerness.is_on()
+        });
+        assert_eq!(on, [true, true, false, false, true]);
     }
 
     #[test]

@@ -141,7 +141,8 @@ impl Throttle {
         if overshoot > self.config.quirks.jiffy.as_secs_f64() {
             self.slice.exceeded();
         }
-        self.eagerness.observe(elapsed, if was_eager { overshoot } else { 0.0 });
+        let silent = self.queues.iter().all(Queue::is_silent);
+        self.eagerness.observe(elapsed, if was_eager { overshoot } else { 0.0 }, silent);
         let wrapped = self.queues.iter().any(Queue::has_wrapped);
         let gained = if wrapped { overshoot.min(unsigned_carryover::ONE_WRAP) } else { overshoot };
         self.suspension.observe(elapsed, if was_paced { gained } else { 0.0 });
