@@ -72,8 +72,9 @@ fn queries_far_under_the_limit_are_not_slowed_and_waking_keeps_the_burst_bound()
     let fleet = Fleet::start(&rig, limit, 10)?;
     let queries = fleet.query(5.0)?;
     println!("{queries:?}");
-    let slowdown = percentile(queries.governed, 50) / percentile(queries.free, 50);
-    between("the median query, over that with no limit", slowdown, 0.0, 2.0)?;
+    // A query takes a few milliseconds, so a ratio would judge the machine. One that meets its cap loses a time slice.
+    let lost = percentile(queries.governed, 50) - percentile(queries.free, 50);
+    between("milliseconds that the median query loses", lost.max(0.0), 0.0, 50.0)?;
     let (burst, delivered) = fleet.wake(4.0)?;
     between("seconds gained on waking", burst, 0.0, MOST_EXCESS)?;
     near("delivered afterwards, of the limit", delivered, 1.0, TOLERANCE)

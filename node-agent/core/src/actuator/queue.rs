@@ -241,7 +241,7 @@ impl Queue {
         let mut targets = under(rates);
         if state == State::Free && self.direction == Direction::Write && !self.is_surging() {
             let by_limit = under(context.config.limits).bytes.rate;
-            targets.bytes.rate = hidden_request::byte_cap(targets.bytes.rate, by_limit, self.gauge.peak.throughput);
+            targets.bytes.rate = hidden_request::byte_cap(targets.bytes.rate, by_limit, self.gauge.rate.bytes);
         }
         if state == State::Free
             && !targets.bytes.accepts(self.lowest(Unit::Bytes, context).max(targets.bytes.rate), Duration::ZERO)
