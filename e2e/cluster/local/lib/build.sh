@@ -1,7 +1,12 @@
 # shellcheck shell=bash
 # The servers, containerd 2 and the emulated node's disk, kept in the cache.
 
-GUEST_PACKAGES=linux-image-cloud-amd64,systemd-sysv,dbus,udev,kmod,mount,procps,e2fsprogs,iproute2,iptables
+case ${IORM_GUEST_KERNEL:-6.1} in
+    6.1) GUEST_PACKAGES=linux-image-cloud-amd64 ;;
+    6.12) GUEST_PACKAGES=linux-image-6.12-cloud-amd64 ;;
+    *) die "IORM_GUEST_KERNEL is '$IORM_GUEST_KERNEL': use 6.1 or 6.12" ;;
+esac
+GUEST_PACKAGES+=,systemd-sysv,dbus,udev,kmod,mount,procps,e2fsprogs,iproute2,iptables
 GUEST_PACKAGES+=,openssh-server,containerd,runc,containernetworking-plugins
 
 compile_servers() {
