@@ -1,6 +1,6 @@
 //! The production core under simulation: its bounds, its targets, and the scenario format.
 
-use iorm_sim::scenario::Scenario;
+use iorm_sim::scenario::{Kernel, Scenario};
 use iorm_sim::trace::Delivery;
 use iorm_sim::{bounds, evaluate, random, run};
 
@@ -28,6 +28,23 @@ fn the_bounds_hold_over_500_seeds() {
         checked.insert(finding.bound);
     }
     assert_eq!(checked, ["burst", "partition", "starvation"].into());
+}
+
+#[test]
+fn the_bounds_hold_where_a_cap_is_hard_to_lower_on_linux_6_1() {
+    for (seed, load) in [
+        (2365, "reads and writes under a cap of a few requests a slice"),
+        (4206, "a disk that is little faster than the cap"),
+        (6801, "samples whose rhythm is like that of a short slice"),
+        (6507, "a slow load with credit under its IOPS cap"),
+        (3090, "a load that stops while it is paced"),
+    ] {
+        let scenario = random::scenario(seed);
+        assert_eq!(scenario.kernel, Kernel::V2Old, "seed {seed} no longer gives {load}");
+        for finding in bounds::check(&scenario, &run(&scenario).unwrap()) {
+            assert!(!finding.is_broken(), "{load}: {finding}");
+        }
+    }
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 /// The cap is taken to earn this part of its rate. Rounding errors then push the bound up and never down.
 const EARNED: f64 = 0.98;
+/// The requests that a write releases are seen within this many jiffies.
+const RELEASE: f64 = 2.5;
 
 /// One cap at the end of one sample. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +63,11 @@ impl Debt {
             self.retained = 0.0;
         } else if window.in_first_slice() {
             // With a larger debt, these requests would not have passed.
-            self.retained = self.retained.min(self.carried).min((window.advance() - self.used).max(0.0));
+            self.retained = self.retained.min((window.advance() - self.used).max(0.0));
+            if used > 0.0 && window.since_write <= RELEASE * window.jiffy {
+                // They were waiting at the write, which therefore replaced the older debt.
+                self.retained = self.retained.min(self.carried);
+            }
         }
     }
 

@@ -76,6 +76,10 @@ impl Move {
         self.off_target && (!self.is_held_up() || self.factor() <= LEAST_STEP)
     }
 
+    pub fn is_deep_cut(&self) -> bool {
+        self.off_target && self.busy && self.factor() <= LEAST_STEP
+    }
+
     pub fn is_leap(&self) -> bool {
         self.off_target && self.busy && self.factor() >= LEAP
     }

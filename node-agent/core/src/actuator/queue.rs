@@ -51,7 +51,8 @@ pub(super) struct Queue {
     surging_for: Duration,
     surged: bool,
     credit: CarriedCredit,
-    /// The caps that the last write left with more debt than they may cover, and those that then wrapped.
+    /// The caps that may have more debt than they cover, and those that have wrapped since the last write. The byte cap is
+    /// always at risk: it can retain a debt through any number of writes, and nothing holds the flow if it wraps unseen.
     at_risk: PerUnit<bool>,
     wrapped: PerUnit<bool>,
 }
@@ -187,8 +188,16 @@ impl Queue {
         if context.since_write >= context.slice {
             return self.is_throttled() && self.silence.length < context.slice;
         }
-        let lacks = |unit: Unit| self.debts[unit].room(self.window(unit, context)) < self.mix.largest()[unit];
-        (self.is_throttled() || self.has_progressed()) && UNITS.into_iter().any(lacks)
+        (self.is_throttled() || self.has_progressed()) && UNITS.into_iter().any(|unit| self.lacks_room(unit, context))
+    }
+
+    /// Whether nothing but its byte cap can explain a silence. The IOPS cap may have credit from pacing.
+    fn is_held_by_bytes(&self, context: Context<'_>) -> bool {
+        !context.mixed && self.lacks_room(Unit::Bytes, context)
+    }
+
+    fn lacks_room(&self, unit: Unit, context: Context<'_>) -> bool {
+        self.debts[unit].room(self.window(unit, context)) < self.mix.largest()[unit]
     }
 
     pub fn is_silent(&self) -> bool {
@@ -259,12 +268,9 @@ impl Queue {
         let stall = |tolerated: bool| if tolerated { LONGEST_STALL } else { 1.0 };
         let divisible = self.is_divisible(context);
         // Each step of a cut leaves room for one request. When that passes, the write is known to have found it waiting.
-        let surely_waiting = self.has_progressed() && self.is_waiting(context) && !(may_wrap && context.mixed);
-        let (owed, retained) = if divisible && surely_waiting {
-            (debt.at_stake(window) + self.mix.largest()[unit], 0.0)
-        } else {
-            (debt.at_stake(window), debt.retained)
-        };
+        let waiting = divisible && self.has_progressed() && self.is_waiting(context);
+        let owed = debt.at_stake(window) + if waiting { self.mix.largest()[unit] } else { 0.0 };
+        let retained = if waiting && (!may_wrap || self.is_held_by_bytes(context)) { 0.0 } else { debt.retained };
         // The byte cap covers retained debt, so the IOPS cap need not.
         let retained = retained / stall(!may_wrap || unit == Unit::Requests);
         let lowest = ((owed / stall(!may_wrap)).max(retained) / window.slice).ceil();
@@ -291,7 +297,7 @@ impl Queue {
             self.debts[unit].written(waiting, window);
             let uncovered = self.debts[unit].retained > caps[unit] * context.slice.as_secs_f64();
             self.at_risk[unit] = context.config.quirks.carryover.may_wrap()
-                && (uncovered || self.wrapped[unit] || caps[unit] < self.caps[unit]);
+                && (unit == Unit::Bytes || uncovered || self.wrapped[unit] || caps[unit] < self.caps[unit]);
         }
         (self.caps, self.wrapped, self.surged) = (caps, PerUnit::default(), false);
     }

@@ -316,7 +316,10 @@ impl Throttle {
             return worthwhile || stuck;
         }
         let too_soon = moves.iter().any(Move::is_too_small_a_step) && self.since_write < context.slice * 2 / 3;
+        // A flow that still runs so long after a write is held by its disk, and would not wait before its slice ends.
+        let held_by_disk = running && self.since_write >= context.slice / 2;
         (self.waits_for(moves.next()) && !too_soon)
+            || (held_by_disk && moves.iter().any(Move::is_deep_cut))
             || (moves.iter().any(Move::is_leap) && !running)
             || (!in_first_slice && (worthwhile || stuck))
     }

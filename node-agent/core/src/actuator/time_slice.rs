@@ -12,33 +12,36 @@ const SHORT: Duration = Duration::from_millis(20);
 const PERIODS: u8 = 3;
 /// Fewer requests than this have the rhythm of the load, or of the cap.
 const LEAST_BURST: u64 = 4;
+/// A shorter silence may be no more than two samples in a row, and a longer sample does not show when a burst began.
+const RESOLUTION: Duration = Duration::from_millis(6);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct TimeSlice {
     pub length: Duration,
     /// Since the present burst began, and its requests; `None` if a write has come between.
     burst: Option<(Duration, u64)>,
-    was_silent: bool,
+    silence: Duration,
     /// How many periods in a row were short.
     short_periods: u8,
 }
 
 impl Default for TimeSlice {
     fn default() -> Self {
-        Self { length: LONG, burst: None, was_silent: false, short_periods: 0 }
+        Self { length: LONG, burst: None, silence: Duration::ZERO, short_periods: 0 }
     }
 }
 
 impl TimeSlice {
     /// Takes a sample of a throttled flow.
     pub fn observe(&mut self, elapsed: Duration, requests: u64) {
-        let begins = std::mem::replace(&mut self.was_silent, requests == 0) && requests > 0;
+        let begins = requests > 0 && self.silence >= RESOLUTION;
+        self.silence = if requests == 0 { self.silence.saturating_add(elapsed) } else { Duration::ZERO };
         self.burst = self.burst.map(|(age, count)| (age + elapsed, if begins { count } else { count + requests }));
         if !begins {
             return;
         }
         let period = self.burst.replace((Duration::ZERO, requests)).filter(|(_, count)| *count >= LEAST_BURST);
-        let short = period.is_some_and(|(period, _)| period.abs_diff(SHORT) <= SHORT / 4);
+        let short = elapsed <= RESOLUTION && period.is_some_and(|(period, _)| period.abs_diff(SHORT) <= SHORT / 4);
         self.short_periods = if short { self.short_periods.saturating_add(1) } else { 0 };
         if self.short_periods >= PERIODS {
             self.length = SHORT;
@@ -73,6 +76,16 @@ mod tests {
         let slice = &mut TimeSlice::default();
         assert_eq!([watch(slice, 5, 1), watch(slice, 25, 100), watch(slice, 5, 20)], [100, 100, 20]);
         slice.exceeded();
+        assert_eq!(slice.length, LONG);
+    }
+
+    #[test]
+    fn an_empty_sample_just_after_a_long_one_is_no_rhythm() {
+        let slice = &mut TimeSlice::default();
+        for _ in 0..10 {
+            slice.observe(Duration::from_millis(24), 100);
+            slice.observe(Duration::from_micros(50), 0);
+        }
         assert_eq!(slice.length, LONG);
     }
 }

@@ -26,7 +26,7 @@ const SETTLING: Duration = Duration::from_millis(550);
 /// wrap comes down fastest under pacing, so only wraps that keep coming suspend it.
 pub const ONE_WRAP: f64 = 0.1;
 
-/// Whether a cap that was lowered by the last write has let more through than it can grant.
+/// Whether a cap has let more through than it can grant.
 pub fn has_wrapped(debt: &Debt, used: f64, window: Window, largest_request: f64) -> bool {
     // A slice that is longer than was thought must not pass for a wrap, since raising the cap would feed that.
     let slice = time_slice::LONG.as_secs_f64();
