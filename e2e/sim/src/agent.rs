@@ -62,6 +62,8 @@ impl Member {
     fn sample(&mut self, now: Duration, volume: &Volume) {
         if let Some((_, delay)) = self.pending.take_if(|(lands, _)| now >= *lands) {
             self.throttle.written_after(delay);
+        } else if self.pending.is_some() {
+            self.throttle.write_is_pending();
         }
         let (elapsed, traffic) =
             (now.saturating_sub(std::mem::replace(&mut self.sampled_at, now)), self.traffic(volume));

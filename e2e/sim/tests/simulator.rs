@@ -144,6 +144,17 @@ fn late_writes_on_linux_6_1_neither_lift_the_limit_nor_stall_the_load() {
 }
 
 #[test]
+fn writes_that_land_up_to_a_slice_late_on_linux_6_1_do_not_raise_the_caps_without_end() {
+    for (seed, limit) in (1..=10).flat_map(|seed| [(seed, 20), (seed, 300), (seed, 8000)]) {
+        let tenant = format!("{{spec: {{limits: {{iops: {limit}}}}}, load: [{{hot: 1}}]}}");
+        let all =
+            deliveries(&format!("{{seed: {seed}, nodes: 1, kernel: V2Old, writeDelay: 0.1, tenants: [{tenant}]}}"));
+        assert_near(all[0].mean(5.0..30.0), 1.0, 0.05);
+        assert!(all[0].excess(0.0..30.0, 1.0) < 2.0, "seed {seed}, limit {limit}: {}", all[0].excess(0.0..30.0, 1.0));
+    }
+}
+
+#[test]
 fn a_host_that_is_not_heard_does_not_spend_the_burst_a_second_time() {
     let load = "[{}, {from: 10, hot: 1, moveEvery: 1.3}]";
     let all = deliveries(&format!(

@@ -39,6 +39,9 @@ pub(super) struct Debt {
     pub retained: f64,
     /// What has passed since the last write.
     pub used: f64,
+    /// The part of that which may have passed before the write took effect.
+    pub early: f64,
+    earlier_rate: f64,
     /// What the last write is thought to have carried over.
     carried: f64,
 }
@@ -71,6 +74,12 @@ impl Debt {
         }
     }
 
+    /// Takes note of a sample, before it is observed, in which the cap before the last write may still have applied.
+    pub fn await_write(&mut self, elapsed: f64, used: f64, window: Window) {
+        let span = elapsed + window.slice;
+        self.early += used.min(self.earlier_rate * span);
+    }
+
     /// The least that can still pass in the slice of the last write.
     pub fn room(&self, window: Window) -> f64 {
         window.advance() - self.carried - self.used
@@ -79,9 +88,10 @@ impl Debt {
     /// Takes note of a write, at which requests are thought to have been `waiting` or not.
     pub fn written(&mut self, waiting: bool, window: Window) {
         let at_stake = self.at_stake(window);
+        self.earlier_rate = window.rate;
         self.retained = self.retained.max(at_stake);
         self.carried = if waiting { at_stake } else { self.retained };
-        (self.most, self.used) = (self.most.max(self.carried - window.error()), 0.0);
+        (self.most, self.used, self.early) = (self.most.max(self.carried - window.error()), 0.0, 0.0);
     }
 
     /// The most that a write would carry over now.

@@ -2,7 +2,7 @@
 
 use super::caps::CapRates;
 use super::queue::{Context, Queue};
-use super::quirks::unsigned_carryover;
+use super::quirks::{late_writes, unsigned_carryover};
 use super::target::{Role, Target};
 use crate::cost::Direction;
 use crate::keyed::{PerDirection, PerUnit, Unit};
@@ -109,7 +109,11 @@ impl Moves {
         Self(PerDirection::from_fn(|direction| {
             let queue = &queues[direction];
             let mut moves = PerUnit::from_fn(|unit| Move::new(queue, unit, targets[direction][unit], forced, context));
-            if context.config.quirks.carryover.may_wrap() {
+            if context.late_writes && moves.bytes.busy {
+                let next = moves.map(|cap| if cap.off_target { cap.next } else { cap.next.max(cap.present) });
+                let next = late_writes::one_fall_at_a_time(queue.caps, next, context.slice);
+                (moves.requests.next, moves.bytes.next) = (next.requests, next.bytes);
+            } else if context.config.quirks.carryover.may_wrap() {
                 moves.requests.next =
                     unsigned_carryover::one_fall_at_a_time(queue.caps, moves.map(|cap| cap.next)).requests;
             }

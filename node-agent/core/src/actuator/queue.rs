@@ -9,7 +9,7 @@ use super::debt::{Debt, Window};
 use super::mix::{Load, Mix};
 use super::pacing::{FAST_SAMPLE, Silence};
 use super::quirks::credit_overflow::CarriedCredit;
-use super::quirks::{hidden_request, unsigned_carryover};
+use super::quirks::{hidden_request, late_writes, unsigned_carryover};
 use super::target::{State, Target, targets};
 use crate::cost::{Direction, Traffic};
 use crate::divide::{Part, ROOM};
@@ -32,6 +32,10 @@ pub(super) struct Context<'a> {
     pub config: &'a Config,
     pub slice: Duration,
     pub since_write: Duration,
+    /// The present sample may hold requests that passed under the caps before the last write.
+    pub write_pending: bool,
+    /// Caps can wrap, and writes are [late](late_writes).
+    pub late_writes: bool,
     pub may_pace: bool,
     /// A flow that has used its room is taken to wait at once.
     pub eager: bool,
@@ -55,6 +59,8 @@ pub(super) struct Queue {
     /// always at risk: it can retain a debt through any number of writes, and nothing holds the flow if it wraps unseen.
     at_risk: PerUnit<bool>,
     wrapped: PerUnit<bool>,
+    /// It was busy at the last write, and has not shown since that it owes no more than a slice.
+    repaying: bool,
 }
 
 impl Queue {
@@ -72,6 +78,7 @@ impl Queue {
             credit: CarriedCredit::default(),
             at_risk: PerUnit::default(),
             wrapped: PerUnit::default(),
+            repaying: false,
         }
     }
 
@@ -81,17 +88,24 @@ impl Queue {
         let slice = context.slice.as_secs_f64();
         self.mix.observe(elapsed, load);
         self.silence.observe(elapsed, traffic.requests, context.since_write, context.slice);
+        let proof = if context.late_writes { late_writes::PROOF } else { unsigned_carryover::PROOF };
+        let may_not_bind = context.write_pending || (context.late_writes && self.repaying);
         for unit in UNITS {
             let (used, window) = (load.amounts()[unit], self.window(unit, context));
+            if context.write_pending {
+                self.debts[unit].await_write(seconds, used, window);
+            }
             if self.at_risk[unit]
-                && unsigned_carryover::has_wrapped(&self.debts[unit], used, window, self.mix.largest()[unit])
+                && unsigned_carryover::has_wrapped(&self.debts[unit], used, window, self.mix.largest()[unit], proof)
             {
                 self.wrapped[unit] = true;
                 self.debts[unit].most =
                     self.debts[unit].most.max(unsigned_carryover::least_debt(&self.debts[unit], window));
             }
-            self.debts[unit].observe(seconds, used, window, !self.wrapped[unit]);
+            self.debts[unit].observe(seconds, used, window, !self.wrapped[unit] && !may_not_bind);
         }
+        let windows = PerUnit::from_fn(|unit| self.window(unit, context));
+        self.repaying &= !late_writes::is_repaid(&self.debts, windows, seconds, traffic.requests);
         let later_slice = traffic.requests > 0 && context.since_write >= context.slice + context.config.quirks.jiffy;
         self.credit.observe(elapsed, self.caps.requests, later_slice);
 
@@ -177,6 +191,14 @@ impl Queue {
 
     pub fn has_wrapped(&self) -> bool {
         self.wrapped.iter().any(|wrapped| *wrapped)
+    }
+
+    pub fn may_be_repaying(&self) -> bool {
+        self.repaying
+    }
+
+    fn has_lost_both_caps(&self) -> bool {
+        UNITS.into_iter().all(|unit| self.wrapped[unit] || self.caps[unit].is_infinite())
     }
 
     pub fn needs_rest(&self) -> bool {
@@ -269,13 +291,20 @@ impl Queue {
         let divisible = self.is_divisible(context);
         // Each step of a cut leaves room for one request. When that passes, the write is known to have found it waiting.
         let waiting = divisible && self.has_progressed() && self.is_waiting(context);
-        let owed = debt.at_stake(window) + if waiting { self.mix.largest()[unit] } else { 0.0 };
+        // The request that the last write released may not have been counted yet.
+        let uncounted = may_wrap && self.is_throttled() && !self.has_progressed() && window.in_first_slice();
+        let owed = debt.at_stake(window) + if waiting || uncounted { self.mix.largest()[unit] } else { 0.0 };
+        let owed = if may_wrap && unit == Unit::Requests { owed.ceil() } else { owed };
         let retained = if waiting && (!may_wrap || self.is_held_by_bytes(context)) { 0.0 } else { debt.retained };
         // The byte cap covers retained debt, so the IOPS cap need not.
         let retained = retained / stall(!may_wrap || unit == Unit::Requests);
         let lowest = ((owed / stall(!may_wrap)).max(retained) / window.slice).ceil();
         if !may_wrap {
             return lowest.min(window.rate);
+        }
+        if context.late_writes && (self.repaying || self.is_busy(context)) && !self.has_lost_both_caps() {
+            let pace = self.mix.mean.amounts()[unit] / self.mix.mean.seconds_under(self.caps);
+            return (pace / late_writes::DEEPEST_CUT).ceil().min(window.rate);
         }
         let must_cover = if self.wrapped[unit] {
             debt.most + window.error()
@@ -294,11 +323,20 @@ impl Queue {
         let waiting = self.is_waiting(context);
         for unit in UNITS {
             let window = self.window(unit, context);
+            if unit == Unit::Requests && waiting && context.config.quirks.carryover.may_wrap() {
+                // The kernel counts whole requests, and rounds what was earned down.
+                self.debts.requests.most = self.debts.requests.most.ceil();
+            }
             self.debts[unit].written(waiting, window);
             let uncovered = self.debts[unit].retained > caps[unit] * context.slice.as_secs_f64();
             self.at_risk[unit] = context.config.quirks.carryover.may_wrap()
-                && (unit == Unit::Bytes || uncovered || self.wrapped[unit] || caps[unit] < self.caps[unit]);
+                && (unit == Unit::Bytes
+                    || context.late_writes
+                    || uncovered
+                    || self.wrapped[unit]
+                    || caps[unit] < self.caps[unit]);
         }
+        self.repaying = self.is_throttled() || self.silence.length < late_writes::LONGEST_STALL;
         (self.caps, self.wrapped, self.surged) = (caps, PerUnit::default(), false);
     }
 }

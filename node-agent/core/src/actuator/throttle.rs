@@ -7,6 +7,7 @@ use super::config::Config;
 use super::moves::{Move, Moves, Targets};
 use super::pacing::{Eagerness, FAST_SAMPLE, Pacing, Suspension};
 use super::queue::{Context, Queue};
+use super::quirks::late_writes::Lateness;
 use super::quirks::restarted_wait::Backoff;
 use super::quirks::{same_jiffy, unsigned_carryover};
 
@@ -38,6 +39,8 @@ pub struct Throttle {
     has_caps: bool,
     since_write: Duration,
     write_delay: Duration,
+    /// The next sample may hold requests that passed before the last write took effect.
+    write_pending: bool,
     frozen_until: Duration,
     /// The next write is made however little it changes.
     forced: bool,
@@ -49,6 +52,7 @@ pub struct Throttle {
     suspension: Suspension,
     slice: TimeSlice,
     backoff: Backoff,
+    lateness: Lateness,
 }
 
 impl Throttle {
@@ -60,6 +64,7 @@ impl Throttle {
             has_caps: false,
             since_write: Duration::from_secs(3600),
             write_delay: Duration::ZERO,
+            write_pending: false,
             frozen_until: Duration::ZERO,
             forced: false,
             unfinished: false,
@@ -69,6 +74,7 @@ impl Throttle {
             suspension: Suspension::default(),
             slice: TimeSlice::default(),
             backoff: Backoff::default(),
+            lateness: Lateness::default(),
         }
     }
 
@@ -120,7 +126,13 @@ impl Throttle {
 
     /// Says how long after its plan the last write took effect.
     pub fn written_after(&mut self, delay: Duration) {
-        self.write_delay = delay;
+        (self.write_delay, self.write_pending) = (delay, delay > self.config.quirks.jiffy);
+        self.lateness.landed_after(delay);
+    }
+
+    /// Says, before a sample, that the last write has not taken effect yet.
+    pub fn write_is_pending(&mut self) {
+        self.write_pending = true;
     }
 
     /// Takes the reads and writes of the last `elapsed`, and records them in `flow`.
@@ -132,6 +144,9 @@ impl Throttle {
         let bills = PerDirection::from_fn(|direction| {
             self.queues[direction].observe(elapsed, traffic[direction], sudden, context)
         });
+
+        self.write_pending = false;
+        self.lateness.observe(elapsed);
 
         let throttled = self.queues.iter().filter(|queue| queue.is_throttled()).count();
         if throttled > 0 {
@@ -209,14 +224,24 @@ impl Throttle {
     }
 
     fn context_of<'a>(&self, config: &'a Config) -> Context<'a> {
-        let resting = self.suspension.is_active() || self.queues.iter().any(Queue::needs_rest);
+        let late_writes = config.quirks.carryover.may_wrap() && self.lateness.is_late;
+        let resting = late_writes || self.suspension.is_active() || self.queues.iter().any(Queue::needs_rest);
         let may_pace = self.pacing != Pacing::Off && config.quirks.carryover.is_certain() && !resting;
         let eager = may_pace
             && self.pacing == Pacing::Fine
             && self.eagerness.is_on()
             && self.queues.iter().any(Queue::is_throttled);
         let mixed = self.queues.iter().all(Queue::is_throttled);
-        Context { config, slice: self.slice.length, since_write: self.since_write, may_pace, eager, mixed }
+        Context {
+            config,
+            slice: self.slice.length,
+            since_write: self.since_write,
+            write_pending: self.write_pending,
+            late_writes,
+            may_pace,
+            eager,
+            mixed,
+        }
     }
 
     fn present(&self) -> PerDirection<CapRates> {
@@ -284,7 +309,8 @@ impl Throttle {
         }
 
         let must_rise = moves.iter().any(|cap| cap.must_rise);
-        if !must_rise && !surge && !self.is_due(moves) {
+        let pausing = self.context().late_writes && self.queues.iter().any(Queue::may_be_repaying);
+        if !must_rise && (pausing || (!surge && !self.is_due(moves))) {
             return None;
         }
         let next = if must_rise { moves.rises() } else { moves.next() };

@@ -136,6 +136,9 @@ impl Member {
     /// are recorded in the flow.
     pub fn sample(&mut self, now: Duration, lifted: bool, kernel: &mut Kernel) -> PerDirection<Traffic> {
         self.collect_write(kernel);
+        if self.pending.is_some() {
+            self.throttle.write_is_pending();
+        }
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.sampled_at, now));
         let model = &self.config.model;
         let traffic = self.meter.read(&mut self.cgroup, self.device, model, kernel).unwrap_or_else(|error| {

@@ -2,6 +2,7 @@
 
 pub mod credit_overflow;
 pub mod hidden_request;
+pub mod late_writes;
 pub mod restarted_wait;
 pub mod same_jiffy;
 pub mod unsigned_carryover;

@@ -18,7 +18,7 @@ use crate::actuator::time_slice;
 /// A write may land this late, as a part of the slice.
 const LATENESS: f64 = 0.25;
 /// A cap that has let this many times its grants through does not bind.
-const PROOF: f64 = 1.3;
+pub const PROOF: f64 = 1.3;
 /// A slice, to clear the carryover, and then the time to repay the overshoot that suspends pacing.
 const SETTLING: Duration = Duration::from_millis(550);
 
@@ -27,11 +27,11 @@ const SETTLING: Duration = Duration::from_millis(550);
 pub const ONE_WRAP: f64 = 0.1;
 
 /// Whether a cap has let more through than it can grant.
-pub fn has_wrapped(debt: &Debt, used: f64, window: Window, largest_request: f64) -> bool {
+pub fn has_wrapped(debt: &Debt, used: f64, window: Window, largest_request: f64, proof: f64) -> bool {
     // A slice that is longer than was thought must not pass for a wrap, since raising the cap would feed that.
     let slice = time_slice::LONG.as_secs_f64();
     let slices = (window.since_write / slice).floor() + 1.0;
-    used > 0.0 && debt.used + used > PROOF * slices * slice * window.rate + largest_request
+    used > 0.0 && debt.used - debt.early + used > proof * slices * slice * window.rate + largest_request
 }
 
 /// The least debt of a cap that has wrapped: more than a slice at the last write, and all that has passed since.
@@ -68,7 +68,7 @@ mod tests {
 
     #[test]
     fn more_than_a_slice_is_a_wrap_unless_one_large_request_explains_it() {
-        let wrapped = |used, largest| has_wrapped(&Debt::default(), used, WINDOW, largest);
+        let wrapped = |used, largest| has_wrapped(&Debt::default(), used, WINDOW, largest, PROOF);
         assert_eq!([wrapped(100.0, 1.0), wrapped(400.0, 1.0), wrapped(400.0, 400.0)], [false, true, false]);
     }
 
