@@ -51,6 +51,8 @@ pub struct Flush {
     sync_until: Duration,
     /// From when, and until when.
     lift: Option<(Duration, Duration)>,
+    /// In seconds, when it was last looked at.
+    backlog: f64,
 }
 
 impl Flush {
@@ -63,8 +65,14 @@ impl Flush {
         let for_sync = waits != earlier && now < self.sync_until;
         // Nobody else needs the journal of a volume's own filesystem.
         let for_journal = waits.journals > earlier.journals && !own_device;
-        if (for_sync || for_journal) && backlog() > if own_device { PATIENCE } else { SHARED_PATIENCE } {
-            self.lift = Some((self.lift.map_or(now, |(from, _)| from), now + LIFT));
+        let awaited = for_sync || for_journal;
+        if awaited || self.lift.is_some() {
+            let earlier = std::mem::replace(&mut self.backlog, backlog());
+            // Data that was released and is still on its way would otherwise not be billed as a flush.
+            let draining = self.backlog < earlier;
+            if (awaited || draining) && self.backlog > if own_device { PATIENCE } else { SHARED_PATIENCE } {
+                self.lift = Some((self.lift.map_or(now, |(from, _)| from), now + LIFT));
+            }
         }
         self.lift = self.lift.filter(|(_, until)| now < *until);
     }
@@ -95,6 +103,17 @@ mod tests {
         assert_eq!(lifted(true, 50.0, [(0, 0, 0), (1, 0, 0), (2, 0, 0), (2, 0, 0)]), [false, true, true, false]);
         assert_eq!(lifted(true, 3.0, [(1, 0, 0)]), [false]);
         assert_eq!(lifted(false, 3.0, [(1, 0, 0)]), [true]);
+    }
+
+    #[test]
+    fn a_lift_lasts_while_the_backlog_falls() {
+        let (mut flush, mut waits) = (Flush::default(), Waits::default());
+        waits.outsiders = 1;
+        let lifted = [(1, 50.0), (2, 30.0), (3, 31.0), (4, 20.0)].map(|(step, backlog)| {
+            flush.observe(Duration::from_millis(200) * step, waits, true, || backlog);
+            flush.lifted_for().is_some()
+        });
+        assert_eq!(lifted, [true, true, false, false]);
     }
 
     #[test]
