@@ -14,8 +14,9 @@ const MOST_GIVEN: f64 = 0.25;
 /// The first suspension, and the longest. Each that follows soon after another is twice as long.
 const SUSPENSIONS: (Duration, Duration) = (Duration::from_millis(600), Duration::from_secs(60));
 
-/// A paced flow that gains this many seconds of its cap at once has had its debt forgiven.
-const FORGIVEN: f64 = 0.02;
+/// A paced flow that gains this many seconds of its cap between two silences has had its debt forgiven. On a slow disk
+/// that takes many samples.
+const FORGIVEN: f64 = 0.04;
 /// The first pause of eager pacing, and the longest. Each is four times the last.
 const EAGER_PAUSES: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
 
@@ -40,18 +41,26 @@ pub enum Pacing {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Eagerness {
     was_silent: bool,
+    /// The seconds of the cap that the flow has gained since an eager write, with no silence between.
+    gained_time: f64,
     left: Duration,
     last: Duration,
 }
 
 impl Eagerness {
-    /// Takes the seconds of the cap by which an eagerly paced flow overshot in one sample.
-    pub fn observe(&mut self, elapsed: Duration, overshoot_time: f64, silent: bool) {
+    /// Takes the seconds of the cap by which a flow overshot in one sample, and whether it was paced `eagerly`.
+    pub fn observe(&mut self, elapsed: Duration, overshoot_time: f64, eagerly: bool, silent: bool) {
         self.left = self.left.saturating_sub(elapsed);
-        self.was_silent = silent || (self.was_silent && overshoot_time == 0.0);
-        if overshoot_time > FORGIVEN {
+        if eagerly || self.gained_time > 0.0 {
+            self.gained_time += overshoot_time;
+        }
+        if self.gained_time > FORGIVEN {
             self.last = (self.last * 4).clamp(EAGER_PAUSES.0, EAGER_PAUSES.1);
-            self.left = self.last;
+            (self.left, self.gained_time) = (self.last, 0.0);
+        }
+        self.was_silent = silent || (self.was_silent && self.gained_time == 0.0);
+        if silent {
+            self.gained_time = 0.0;
         }
     }
 
@@ -160,17 +169,26 @@ mod tests {
     fn eager_pacing_stops_for_a_while_when_a_debt_is_forgiven() {
         let mut eagerness = Eagerness::default();
         let on = [(0, 0.001), (0, 0.1), (14, 0.0), (1, 0.0)].map(|(seconds, overshoot)| {
-            eagerness.observe(Duration::from_secs(seconds), overshoot, true);
+            eagerness.observe(Duration::from_secs(seconds), overshoot, true, true);
             eagerness.is_on()
         });
         assert_eq!(on, [true, false, false, true]);
     }
 
     #[test]
+    fn a_forgiven_debt_is_noticed_when_a_slow_disk_spreads_it_over_many_samples() {
+        let mut eagerness = Eagerness::default();
+        eagerness.observe(FAST_SAMPLE, 0.0, false, true);
+        (0..12).for_each(|_| eagerness.observe(FAST_SAMPLE, 0.005, eagerness.is_on(), false));
+        eagerness.observe(FAST_SAMPLE, 0.0, false, true);
+        assert!(!eagerness.is_on());
+    }
+
+    #[test]
     fn after_any_overshoot_eager_pacing_waits_for_a_silence() {
         let mut eagerness = Eagerness::default();
         let on = [(0.0, true), (0.0, false), (0.001, false), (0.0, false), (0.0, true)].map(|(overshoot, silent)| {
-            eagerness.observe(FAST_SAMPLE, overshoot, silent);
+            eagerness.observe(FAST_SAMPLE, overshoot, true, silent);
             eagerness.is_on()
         });
         assert_eq!(on, [true, true, false, false, true]);

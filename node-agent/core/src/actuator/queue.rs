@@ -34,7 +34,7 @@ pub(super) struct Context<'a> {
     pub since_write: Duration,
     /// The present sample may hold requests that passed under the caps before the last write.
     pub write_pending: bool,
-    /// Caps can wrap, and writes are [late](late_writes).
+    /// Caps can wrap, writes are [late](late_writes), and requests are small enough for either cap to hold the flow.
     pub late_writes: bool,
     pub may_pace: bool,
     /// A flow that has used its room is taken to wait at once.
@@ -197,6 +197,11 @@ impl Queue {
         self.repaying
     }
 
+    /// Whether its IOPS cap, which counts on requests of one quantum, would hold it near its byte cap.
+    pub fn has_small_requests(&self, config: &Config) -> bool {
+        self.mix.largest().bytes <= 2.0 * config.model.baseline_block.get() as f64
+    }
+
     fn has_lost_both_caps(&self) -> bool {
         UNITS.into_iter().all(|unit| self.wrapped[unit] || self.caps[unit].is_infinite())
     }
@@ -303,7 +308,9 @@ impl Queue {
             return lowest.min(window.rate);
         }
         if context.late_writes && (self.repaying || self.is_busy(context)) && !self.has_lost_both_caps() {
-            let pace = self.mix.mean.amounts()[unit] / self.mix.mean.seconds_under(self.caps);
+            let by_caps = 1.0 / self.mix.mean.seconds_under(self.caps);
+            let by_use = ROOM * self.gauge.peak.iops / self.mix.mean.usage.charge;
+            let pace = self.mix.mean.amounts()[unit] * if self.is_throttled() { by_caps } else { by_caps.min(by_use) };
             return (pace / late_writes::DEEPEST_CUT).ceil().min(window.rate);
         }
         let must_cover = if self.wrapped[unit] {

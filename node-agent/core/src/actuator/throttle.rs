@@ -53,6 +53,7 @@ pub struct Throttle {
     slice: TimeSlice,
     backoff: Backoff,
     lateness: Lateness,
+    has_written: bool,
 }
 
 impl Throttle {
@@ -75,6 +76,7 @@ impl Throttle {
             slice: TimeSlice::default(),
             backoff: Backoff::default(),
             lateness: Lateness::default(),
+            has_written: false,
         }
     }
 
@@ -127,7 +129,10 @@ impl Throttle {
     /// Says how long after its plan the last write took effect.
     pub fn written_after(&mut self, delay: Duration) {
         (self.write_delay, self.write_pending) = (delay, delay > self.config.quirks.jiffy);
-        self.lateness.landed_after(delay);
+        // The first limit on a device is slow for reasons of its own.
+        if std::mem::replace(&mut self.has_written, true) {
+            self.lateness.landed_after(delay);
+        }
     }
 
     /// Says, before a sample, that the last write has not taken effect yet.
@@ -157,7 +162,7 @@ impl Throttle {
             self.slice.exceeded();
         }
         let silent = self.queues.iter().all(Queue::is_silent);
-        self.eagerness.observe(elapsed, if was_eager { overshoot } else { 0.0 }, silent);
+        self.eagerness.observe(elapsed, overshoot, was_eager, silent);
         let wrapped = self.queues.iter().any(Queue::has_wrapped);
         let gained = if wrapped { overshoot.min(unsigned_carryover::ONE_WRAP) } else { overshoot };
         self.suspension.observe(elapsed, if was_paced { gained } else { 0.0 });
@@ -224,7 +229,9 @@ impl Throttle {
     }
 
     fn context_of<'a>(&self, config: &'a Config) -> Context<'a> {
-        let late_writes = config.quirks.carryover.may_wrap() && self.lateness.is_late;
+        let late_writes = config.quirks.carryover.may_wrap()
+            && self.lateness.is_late
+            && self.queues.iter().all(|queue| queue.has_small_requests(config));
         let resting = late_writes || self.suspension.is_active() || self.queues.iter().any(Queue::needs_rest);
         let may_pace = self.pacing != Pacing::Off && config.quirks.carryover.is_certain() && !resting;
         let eager = may_pace

@@ -4,7 +4,8 @@
 //! Those rules choose the moment of a cut, and raise a cap that has wrapped. If writes are late, each cut may wrap again
 //! from a higher cap, without end. But the kernel mends a wrap by itself, if the other cap holds the flow and nobody
 //! writes. So while writes are late, a throttle does not pace, lowers one cap of a direction at a time, and then waits
-//! until any debt has been repaid. It raises caps only if both have wrapped.
+//! until any debt has been repaid. It raises caps only if both have wrapped. This suits small requests alone, since
+//! the IOPS cap is far too loose to hold large ones.
 
 use std::time::Duration;
 
