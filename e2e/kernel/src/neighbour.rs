@@ -142,9 +142,10 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
     let clock = Clock::start();
     alone.iter_mut().chain([&mut quiet]).for_each(Load::resume);
     // A latency target has 5 s to settle. The load of no tenant needs as long to make up for what it missed while the
-    // disk was full. Elsewhere only the burst must be spent.
+    // disk was full. Elsewhere the caps must come down from a burst, which takes up to 2 s, and the stall
+    // after that must end.
     let slow = matches!(case, Case::Target | Case::Unreachable | Case::OwnLoad | Case::Unattributed);
-    let settle = if slow { 5.0 } else { 2.0 };
+    let settle = if slow { 5.0 } else { 3.0 };
     let judged = settle..settle + seconds;
     clock.sleep_until(judged.end - 0.2);
     let status = agent.as_ref().map(crate::Agent::status).transpose()?;
