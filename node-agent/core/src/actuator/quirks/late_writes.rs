@@ -14,10 +14,10 @@ use crate::actuator::debt::{Debt, Window};
 use crate::keyed::PerUnit;
 
 /// Writes are late from when their smoothed delay is over the first of these seconds, until it is under the second.
-const LATE: (f64, f64) = (0.010, 0.004);
+const LATE: (f64, f64) = (0.025, 0.010);
 /// The weight of the last write in that delay, and the most seconds that it counts for. One alone is never enough.
 const WEIGHT: f64 = 0.25;
-const LONGEST: f64 = 0.03;
+const LONGEST: f64 = 0.075;
 /// Without writes, the delay falls to about a third in this many seconds.
 const MEMORY: f64 = 10.0;
 /// A busy cap falls by at most this factor at once, which bounds the stall after a wrap.
