@@ -54,7 +54,6 @@ pub struct Throttle {
     backoff: Backoff,
     lateness: Lateness,
     has_written: bool,
-    too_slow_to_pace: bool,
 }
 
 impl Throttle {
@@ -78,7 +77,6 @@ impl Throttle {
             backoff: Backoff::default(),
             lateness: Lateness::default(),
             has_written: false,
-            too_slow_to_pace: false,
         }
     }
 
@@ -196,8 +194,6 @@ impl Throttle {
         if now < self.frozen_until {
             return None;
         }
-        self.too_slow_to_pace = self.config.quirks.carryover.may_wrap()
-            && unsigned_carryover::is_too_slow_to_pace(allowance.steady, self.config.model.baseline_block.get());
         let targets = self.targets(self.rates(allowance));
         let moves = Moves::new(&self.queues, &targets, self.forced, self.context());
         let next = if self.has_caps { self.next_write(&moves) } else { Some(moves.targets()) };
@@ -236,10 +232,7 @@ impl Throttle {
         let late_writes = config.quirks.carryover.may_wrap()
             && self.lateness.is_late
             && self.queues.iter().all(|queue| queue.has_small_requests(config));
-        let resting = late_writes
-            || self.too_slow_to_pace
-            || self.suspension.is_active()
-            || self.queues.iter().any(Queue::needs_rest);
+        let resting = late_writes || self.suspension.is_active() || self.queues.iter().any(Queue::needs_rest);
         let may_pace = self.pacing != Pacing::Off && config.quirks.carryover.is_certain() && !resting;
         let eager = may_pace
             && self.pacing == Pacing::Fine

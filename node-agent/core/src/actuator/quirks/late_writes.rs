@@ -14,10 +14,11 @@ use crate::actuator::debt::{Debt, Window};
 use crate::keyed::PerUnit;
 
 /// Writes are late from when their smoothed delay is over the first of these seconds, until it is under the second.
-const LATE: (f64, f64) = (0.025, 0.010);
-/// The weight of the last write in that delay, and the most seconds that it counts for. One alone is never enough.
-const WEIGHT: f64 = 0.25;
-const LONGEST: f64 = 0.075;
+const LATE: (f64, f64) = (0.010, 0.004);
+/// The weight of the last write in that delay, and the most seconds that it counts for. It takes four late writes,
+/// because these rules lower caps slowly, and a moment of overload is over sooner without them.
+const WEIGHT: f64 = 0.125;
+const LONGEST: f64 = 0.03;
 /// Without writes, the delay falls to about a third in this many seconds.
 const MEMORY: f64 = 10.0;
 /// A busy cap falls by at most this factor at once, which bounds the stall after a wrap.
@@ -74,14 +75,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn two_late_writes_begin_it_and_several_prompt_ones_end_it() {
+    fn four_late_writes_begin_it_and_nine_prompt_ones_end_it() {
         let mut lateness = Lateness::default();
-        let late = [250, 250, 0, 0, 0, 0, 0].map(|millis| {
-            lateness.landed_after(Duration::from_millis(millis));
-            lateness.observe(Duration::ZERO);
+        let late = [(3, 250), (1, 250), (8, 0), (1, 0)].map(|(writes, millis)| {
+            for _ in 0..writes {
+                lateness.landed_after(Duration::from_millis(millis));
+                lateness.observe(Duration::ZERO);
+            }
             lateness.is_late
         });
-        assert_eq!(late, [false, true, true, true, true, true, false]);
+        assert_eq!(late, [false, true, true, false]);
     }
 
     #[test]

@@ -1,21 +1,19 @@
 //! Linux 6.1 to 6.5 keep the carryover unsigned.
 //!
 //! If a cap's debt is more than a time slice of it, the sum wraps, and the cap does not bind for a slice. What passes
-//! then is more debt, so the next write wraps too. Five rules prevent that:
+//! then is more debt, so the next write wraps too. Four rules prevent that:
 //!
 //! 1. A cap always covers its debt. One that has wrapped all the same is raised to cover it, and falls from there. No
 //!    other cap falls in that write, since it may have wrapped unseen.
 //! 2. A cap does not fall when a new slice may be about to begin, since that would come with a whole slice of debt.
 //! 3. A direction's caps fall one at a time, so that the other holds the flow if one wraps.
 //! 4. A wrap that the other cap hides shows only as overshoot. Writes then stop until the kernel has cleared it.
-//! 5. A slow flow is not paced. One request is enough to wrap its byte cap, and pacing leaves its IOPS cap far too loose.
 
 use std::time::Duration;
 
 use crate::actuator::caps::CapRates;
 use crate::actuator::debt::{Debt, Window};
 use crate::actuator::time_slice;
-use crate::policy::Rates;
 
 /// A write may land this late, as a part of the slice.
 const LATENESS: f64 = 0.25;
@@ -23,9 +21,6 @@ const LATENESS: f64 = 0.25;
 pub const PROOF: f64 = 1.3;
 /// A slice, to clear the carryover, and then the time to repay the overshoot that suspends pacing.
 const SETTLING: Duration = Duration::from_millis(550);
-
-/// The fewest quanta a second that are paced.
-const LEAST_PACED: f64 = 75.0;
 
 /// The most seconds of the cap that one wrap counts for, towards suspending pacing. A cap that was raised to cover a
 /// wrap comes down fastest under pacing, so only wraps that keep coming suspend it.
@@ -52,10 +47,6 @@ pub fn cover(debt: f64, window: Window) -> f64 {
 /// Whether a throttled flow's slice may end before a write lands.
 pub fn slice_may_end(window: Window) -> bool {
     window.since_write > (1.0 - LATENESS) * window.slice
-}
-
-pub fn is_too_slow_to_pace(steady: Rates, baseline_block: u64) -> bool {
-    steady.iops.min(steady.throughput / baseline_block as f64) < LEAST_PACED
 }
 
 /// Whether pacing was `suspended` so recently that a hidden wrap may not be repaid yet.
