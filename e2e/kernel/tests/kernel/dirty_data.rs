@@ -140,16 +140,13 @@ fn nobody_outside_the_tenant_waits_long_for_its_dirty_data() -> Result<()> {
                 _ => submitted > 50.0,
             })
         })?;
-        // The writer may not have dirtied all of its data yet, and only what it has must be flushed.
-        let owed = files.backlog()?.iter().sum::<f64>() / 2.0;
         let waited = seconds(|| outsider.act(&files.mount))?;
         between(&format!("seconds of {outsider:?} on {kind:?}"), waited, 0.0, 10.0)?;
         if files.can_be_bounded() {
             between("MiB dirty under a bound", files.backlog()?.iter().sum(), 0.0, 10.0)?;
         } else if !matches!(outsider, Outsider::Fsync) {
             pause(0.5);
-            let credit = agent.tenant(&format!("t{index}"))?.credit_seconds;
-            between(&format!("seconds of credit after a flush of {owed:.0}"), credit, -55.0, -owed / 2.0)?;
+            between("seconds of credit after it", agent.tenant(&format!("t{index}"))?.credit_seconds, -55.0, -25.0)?;
         }
     }
     Ok(())
