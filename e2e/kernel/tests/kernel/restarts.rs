@@ -51,7 +51,9 @@ fn kill_9_in_mid_pacing_leaves_each_volume_a_cap_near_its_limit() -> Result<()> 
     let loads = volumes.iter().zip(SHAPES).map(|(volume, shape)| volume.fio(shape)).collect::<Result<Vec<_>>>()?;
     let _loads: Vec<_> = loads.into_iter().map(Load::started).collect();
     pause(2.5);
-    wait_for("every volume to be paced", || Ok(agent.status()?.tenants.iter().all(|tenant| tenant.volumes[0].paced)))?;
+    wait_for("every volume to be paced, with no burst or repayment under way", || {
+        Ok(agent.status()?.tenants.iter().all(|tenant| tenant.volumes[0].paced && tenant.credit_seconds.abs() < 0.1))
+    })?;
 
     agent.kill();
     let trace = Recorder::start(&volumes)?.finish_at(3.0)?;

@@ -25,6 +25,8 @@ const LONGEST_STALL: f64 = 4.0;
 const SURGE: f64 = 0.33;
 /// A slice must have room for this many of the largest requests, for pacing to spread them or to lower their cap.
 const LEAST_PACED_REQUESTS: f64 = 2.5;
+/// A load that reads and writes waits in one direction at a time, so the other can seem free for about this long.
+const LATELY: Duration = Duration::from_millis(400);
 
 /// What both directions of a throttle have in common at one moment.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +54,7 @@ pub(super) struct Queue {
     gauge: Gauge,
     silence: Silence,
     debts: PerUnit<Debt>,
+    since_throttled: Duration,
     surging_for: Duration,
     surged: bool,
     credit: CarriedCredit,
@@ -73,6 +76,7 @@ impl Queue {
             gauge: Gauge::default(),
             silence: Silence::default(),
             debts: PerUnit::default(),
+            since_throttled: Duration::MAX,
             surging_for: Duration::ZERO,
             surged: false,
             credit: CarriedCredit::default(),
@@ -123,6 +127,8 @@ impl Queue {
             counts_queued: context.config.quirks.counts_queued,
             waiting: self.has_progressed() && context.since_write < context.slice / 2 && self.is_out_of_room(context),
         });
+        self.since_throttled =
+            if self.is_throttled() { Duration::ZERO } else { self.since_throttled.saturating_add(elapsed) };
         self.gauge.record(seconds, bill.usage, self.is_throttled());
         self.gauge.fold(ALPHA, context.config.interval.as_secs_f64());
         bill
@@ -152,6 +158,10 @@ impl Queue {
 
     pub fn is_throttled(&self) -> bool {
         self.billing.throttled
+    }
+
+    pub fn was_throttled_lately(&self) -> bool {
+        self.since_throttled <= LATELY
     }
 
     /// Whether its last samples have shown the start of a burst, and its caps have not been written since.

@@ -279,7 +279,7 @@ impl Throttle {
             let parts = DIRECTIONS.map(|direction| self.queues[direction].part(dimension));
             let used: f64 = self.queues.iter().map(|queue| queue.recent(dimension)).sum();
             // One load that reads and writes waits in one direction at a time, so under pacing the other does not bind.
-            let shares = if self.is_paced() && used > 0.0 && parts.iter().all(|part| part.throttled) {
+            let shares = if self.is_paced() && used > 0.0 && self.queues.iter().all(Queue::was_throttled_lately) {
                 self.queues
                     .iter()
                     .map(|queue| total * (BY_USE * queue.recent(dimension) / used + (1.0 - BY_USE) / 2.0))
