@@ -20,7 +20,7 @@ use crate::usage::Gauge;
 /// Smoothing of a direction's own rate, which only steers the split between the two.
 const ALPHA: f64 = 0.5;
 /// A deep cut may leave a flow with this many slices of debt, for which it stalls.
-const LONGEST_STALL: f64 = 4.0;
+const STALLED_SLICES: f64 = 4.0;
 /// A free direction surges when it uses this part of a slice beyond what was expected of it.
 const SURGE: f64 = 0.33;
 /// A slice must have room for this many of the largest requests, for pacing to spread them or to lower their cap.
@@ -300,40 +300,59 @@ impl Queue {
 
     /// The lowest value that a cap can take now. It is higher than the present one only if that would wrap.
     pub fn lowest(&self, unit: Unit, context: Context<'_>) -> f64 {
-        let (debt, window) = (&self.debts[unit], self.window(unit, context));
-        let may_wrap = context.config.quirks.carryover.may_wrap();
-        let stall = |tolerated: bool| if tolerated { LONGEST_STALL } else { 1.0 };
-        let divisible = self.is_divisible(context);
-        // Each step of a cut leaves room for one request. When that passes, the write is known to have found it waiting.
-        let waiting = divisible && self.has_progressed() && self.is_waiting(context);
-        // The request that the last write released may not have been counted yet.
-        let uncounted = may_wrap && self.is_throttled() && !self.has_progressed() && window.in_first_slice();
-        let owed = debt.at_stake(window) + if waiting || uncounted { self.mix.largest()[unit] } else { 0.0 };
-        let owed = if may_wrap && unit == Unit::Requests { owed.ceil() } else { owed };
-        let retained = if waiting && (!may_wrap || self.is_held_by_bytes(context)) { 0.0 } else { debt.retained };
-        // The byte cap covers retained debt, so the IOPS cap need not.
-        let retained = retained / stall(!may_wrap || unit == Unit::Requests);
-        let lowest = ((owed / stall(!may_wrap)).max(retained) / window.slice).ceil();
-        if !may_wrap {
-            return lowest.min(window.rate);
-        }
-        if context.late_writes && (self.repaying || self.is_busy(context)) && !self.has_lost_both_caps() {
-            let by_caps = 1.0 / self.mix.mean.seconds_under(self.caps);
-            let by_use = ROOM * self.gauge.peak.iops / self.mix.mean.usage.charge;
-            let pace = self.mix.mean.amounts()[unit] * if self.is_throttled() { by_caps } else { by_caps.min(by_use) };
-            return (pace / late_writes::DEEPEST_CUT).ceil().min(window.rate);
-        }
-        let must_cover = if self.wrapped[unit] {
-            debt.most + window.error()
-        } else if unit == Unit::Bytes {
-            retained
+        if !context.config.quirks.carryover.may_wrap() {
+            self.lowest_with_short_stall(unit, context)
+        } else if context.late_writes && (self.repaying || self.is_busy(context)) && !self.has_lost_both_caps() {
+            self.lowest_for_late_write(unit)
         } else {
-            0.0
+            self.lowest_without_wrap(unit, context)
+        }
+    }
+
+    /// Whether a write now would find a request waiting. Each step of a cut leaves room for one request, and when that
+    /// passes, the write is known to have found it.
+    fn will_be_found_waiting(&self, context: Context<'_>) -> bool {
+        self.is_divisible(context) && self.has_progressed() && self.is_waiting(context)
+    }
+
+    /// The plain case: the cap under which the debt is repaid within [`STALLED_SLICES`].
+    fn lowest_with_short_stall(&self, unit: Unit, context: Context<'_>) -> f64 {
+        let (debt, window) = (&self.debts[unit], self.window(unit, context));
+        let owed = if self.will_be_found_waiting(context) {
+            debt.at_stake(window) + self.mix.largest()[unit]
+        } else {
+            debt.at_stake(window).max(debt.retained)
         };
+        (owed / STALLED_SLICES / window.slice).ceil().min(window.rate)
+    }
+
+    /// Under [`late_writes`]: a fixed part of the flow's present pace.
+    fn lowest_for_late_write(&self, unit: Unit) -> f64 {
+        let by_caps = 1.0 / self.mix.mean.seconds_under(self.caps);
+        let by_use = ROOM * self.gauge.peak.iops / self.mix.mean.usage.charge;
+        let pace = self.mix.mean.amounts()[unit] * if self.is_throttled() { by_caps } else { by_caps.min(by_use) };
+        (pace / late_writes::DEEPEST_CUT).ceil().min(self.caps[unit])
+    }
+
+    /// Under [`unsigned_carryover`]: the cap that covers the debt in one slice.
+    fn lowest_without_wrap(&self, unit: Unit, context: Context<'_>) -> f64 {
+        let (debt, window) = (&self.debts[unit], self.window(unit, context));
+        let waiting = self.will_be_found_waiting(context);
+        // The request that the last write released may not have been counted yet.
+        let uncounted = self.is_throttled() && !self.has_progressed() && window.in_first_slice();
+        let owed = debt.at_stake(window) + if waiting || uncounted { self.mix.largest()[unit] } else { 0.0 };
+        let retained = if waiting && self.is_held_by_bytes(context) { 0.0 } else { debt.retained };
+        // The byte cap covers retained debt, so the IOPS cap need not.
+        let (owed, must_cover) = match unit {
+            Unit::Bytes => (owed.max(retained), retained),
+            Unit::Requests => (owed.ceil().max(retained / STALLED_SLICES), 0.0),
+        };
+        let must_cover = if self.wrapped[unit] { debt.most + window.error() } else { must_cover };
         // A flow that its disk holds just under the cap takes no slice at once.
-        let takes_slices = self.is_silent() || debt.most > window.advance() / 2.0;
-        let frozen = self.is_throttled() && divisible && takes_slices && unsigned_carryover::slice_may_end(window);
-        (if frozen { window.rate } else { lowest.min(window.rate) }).max(unsigned_carryover::cover(must_cover, window))
+        let takes_slices = self.is_throttled() && (self.is_silent() || debt.most > window.advance() / 2.0);
+        let frozen = takes_slices && self.is_divisible(context) && unsigned_carryover::slice_may_end(window);
+        let lowest = if frozen { window.rate } else { unsigned_carryover::cover(owed, window).min(window.rate) };
+        lowest.max(unsigned_carryover::cover(must_cover, window))
     }
 
     pub fn written(&mut self, caps: CapRates, context: Context<'_>) {
