@@ -67,17 +67,27 @@ fn a_latency_target_protects_with_no_datasheet_and_lets_go() -> Result<()> {
     between("seconds to let go", outcome.let_go_after(), 0.0, 3.0)
 }
 
+/// Two hosts with ten idle volumes each, all of one tenant.
+fn idle_fleet(rig: &Rig) -> Result<Fleet> {
+    let limit = if guest::inside() { 1000.0 } else { 10_000.0 };
+    set_limit(rig, "acme", limit)?;
+    Fleet::start(rig, limit, 10)
+}
+
 #[test]
-fn queries_far_under_the_limit_are_not_slowed_and_waking_keeps_the_burst_bound() -> Result<()> {
-    let (rig, limit) = (Rig::new(2)?, if guest::inside() { 1000.0 } else { 10_000.0 });
-    set_limit(&rig, "acme", limit)?;
-    let fleet = Fleet::start(&rig, limit, 10)?;
-    let queries = fleet.query(5.0)?;
+fn queries_far_under_the_limit_are_not_slowed() -> Result<()> {
+    let rig = Rig::new(2)?;
+    let queries = idle_fleet(&rig)?.query(5.0)?;
     println!("{queries:?}");
     // A query takes a few milliseconds, so a ratio would judge the machine. One that meets its cap loses a time slice.
     let lost = percentile(queries.governed, 50) - percentile(queries.free, 50);
-    between("milliseconds that the median query loses", lost.max(0.0), 0.0, 50.0)?;
-    let (burst, delivered) = fleet.wake(4.0)?;
+    between("milliseconds that the median query loses", lost.max(0.0), 0.0, 50.0)
+}
+
+#[test]
+fn many_volumes_that_wake_at_once_keep_the_burst_bound() -> Result<()> {
+    let rig = Rig::new(2)?;
+    let (burst, delivered) = idle_fleet(&rig)?.wake(4.0)?;
     between("seconds gained on waking", burst, 0.0, MOST_EXCESS)?;
     near("delivered afterwards, of the limit", delivered, 1.0, TOLERANCE)
 }
