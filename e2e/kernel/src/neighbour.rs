@@ -166,7 +166,16 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
 impl Outcome {
     /// A percentile of the quiet load's latency, over the same percentile alone.
     pub fn slowdown(&self, percent: usize) -> f64 {
-        self.quiet.millis(percent, &self.judged) / self.alone.millis(percent, &self.judged)
+        self.slowdown_in(percent, &self.judged)
+    }
+
+    /// The same for each second of the judged stretch.
+    pub fn slowdown_by_second(&self, percent: usize) -> Vec<f64> {
+        windows(&self.judged, 1.0, 1.0).map(|second| self.slowdown_in(percent, &second)).collect()
+    }
+
+    fn slowdown_in(&self, percent: usize, stretch: &Range<f64>) -> f64 {
+        self.quiet.millis(percent, stretch) / self.alone.millis(percent, stretch)
     }
 
     /// The noisy load's part of the disk in a stretch.

@@ -1,6 +1,7 @@
 //! Even pacing, contention on one disk, and loads far under their limit: short forms of the benchmarks.
 //!
-//! A few seconds give too few requests for a steady p99, so most of these judge the 90th percentile.
+//! A few seconds give too few requests for a steady p99, so most of these judge the 90th percentile, in the median
+//! second. A stall of the machine spoils one or two seconds, and a limit without pacing spoils them all.
 
 use anyhow::Result;
 use iorm_kernel_tests::neighbour::{self, Case, DATASHEET, Outcome, UNATTRIBUTED};
@@ -9,13 +10,15 @@ use iorm_kernel_tests::{Rig, between, guest, near, pacing, percentile};
 
 use crate::common::{MOST_EXCESS, TOLERANCE, set_limit};
 
-const SECONDS: f64 = 4.0;
+const SECONDS: f64 = 5.0;
 
 /// Runs a case, and checks the quiet load's latency and the noisy load's part of the disk.
 fn protects(case: Case, most_slowdown: f64, least_part: f64) -> Result<Outcome> {
     let outcome = neighbour::run(&Rig::new(1)?, case, SECONDS)?;
     println!("the noisy load's part by second: {:.2?}", outcome.noisy_by_second(&(0.0..outcome.judged.end)));
-    between("the quiet p90, over that alone", outcome.slowdown(90), 0.0, most_slowdown)?;
+    let slowdowns = outcome.slowdown_by_second(90);
+    println!("the quiet p90 by second, over that alone: {slowdowns:.2?}");
+    between("the quiet p90 of the median second, over that alone", percentile(slowdowns, 50), 0.0, most_slowdown)?;
     between("the noisy load's part of the disk", outcome.noisy_part(&outcome.judged), least_part, 1.0)?;
     Ok(outcome)
 }
