@@ -41,20 +41,22 @@ const KNOWN_MISS: (&str, &str) = ("6.1", "many_volumes_that_wake_at_once_keep_th
 fn host_only_alone_the_suite_passes_in_each_v2_guest() -> Result<()> {
     let _turn = Turn::take();
     let filters = std::env::var("IORM_GUEST_TESTS").unwrap_or_default();
-    let chosen = ["IORM_GUEST_KERNEL", "IORM_GUEST_KERNEL_DEB"].iter().any(|name| std::env::var_os(name).is_some());
+    // A package of the user's own goes before a version, as it does in the guest's scripts.
+    let chosen = ["IORM_GUEST_KERNEL_DEB", "IORM_GUEST_KERNEL"].into_iter().find_map(|name| std::env::var(name).ok());
+    let kernels = chosen.as_deref().map_or(guest::KERNELS.to_vec(), |kernel| vec![kernel]);
     let mut failed = Vec::new();
-    for kernel in &guest::KERNELS[..if chosen { 1 } else { guest::KERNELS.len() }] {
+    for kernel in kernels {
         let mut command = guest::command()?;
-        if !chosen {
+        if chosen.is_none() {
             command.env("IORM_GUEST_KERNEL", kernel);
         }
         command.args(["--test-threads=2", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
-        if filters.is_empty() && std::env::var("IORM_GUEST_KERNEL").as_deref().unwrap_or(kernel) == KNOWN_MISS.0 {
+        if filters.is_empty() && kernel == KNOWN_MISS.0 {
             println!("known miss, not run on Linux {}: {}", KNOWN_MISS.0, KNOWN_MISS.1);
             command.args(["--skip", KNOWN_MISS.1]);
         }
         if !command.status()?.success() {
-            failed.push(if chosen { "the chosen kernel" } else { kernel });
+            failed.push(kernel);
         }
     }
     ensure!(failed.is_empty(), "the suite failed in the guest on {failed:?}: see its output above");
