@@ -51,7 +51,7 @@ pub(super) struct Ledger {
     lost: u32,
     feedback: Feedback,
     /// Flushes that have not been billed yet.
-    arrears: f64,
+    pub arrears: f64,
     /// All hosts' usage since the last regular step, and its span.
     measured: (f64, f64),
     /// The rate at which the balance earns.

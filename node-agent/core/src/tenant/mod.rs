@@ -367,6 +367,17 @@ impl Tenant {
         self.ledgers.throughput.restore(credit.throughput);
     }
 
+    /// What it owes for flushes, in seconds of each limit.
+    pub fn arrears(&self) -> PerDimension<f64> {
+        PerDimension::from_fn(|dimension| self.ledgers[dimension].arrears / self.policy.limits.get(dimension))
+    }
+
+    pub fn restore_arrears(&mut self, seconds: PerDimension<f64>) {
+        for dimension in DIMENSIONS.into_iter().filter(|dimension| self.policy.limits.get(*dimension).is_finite()) {
+            self.ledgers[dimension].arrears = seconds[dimension] * self.policy.limits.get(dimension);
+        }
+    }
+
     pub fn view(&self) -> TenantView {
         let limited = DIMENSIONS.into_iter().filter(|dimension| self.policy.limits.get(*dimension).is_finite());
         TenantView {
