@@ -41,6 +41,9 @@ agent:
   # Folders of the node that the agent may open, read-only. Needed only where the path of a hostPath volume, or of the
   # container runtime's data, has a symbolic link to another disk.
   hostPathRoots: []
+  # Slow a Job with memory.high while its tenant owes for earlier flushes, where dirty data has no other bound: before
+  # Linux 6.2, and on shared filesystems. If the agent crashes, such a Job can hardly take more memory until it is back.
+  jobMemoryHigh: false
   # Where on the node the agent keeps its limits and its last policy.
   stateDir: /var/lib/iorm
   # Where on the node agent.sock is, for the CSI sidecar and for storage servers.

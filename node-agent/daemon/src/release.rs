@@ -8,7 +8,7 @@ use iorm_linux::cgroup::Hierarchy;
 
 use crate::governor::Removal;
 use crate::journal::Journal;
-use crate::writeback::Record;
+use crate::writeback::{MemoryHigh, Record};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -41,6 +41,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     for device in record.devices() {
         record.restore(device).unwrap_or_else(|error| eprintln!("cannot unbound the dirty data of {device}: {error}"));
     }
-    ensure!(journal.entries().is_empty() && record.devices().is_empty(), "some limits remain; run this again as root");
+    let released = MemoryHigh::open(&hierarchy, &args.state_dir).release(&hierarchy);
+    ensure!(
+        released && journal.entries().is_empty() && record.devices().is_empty(),
+        "some limits remain; run this again as root"
+    );
     Ok(())
 }

@@ -43,6 +43,9 @@ pub struct Args {
     /// Where the host's /sys/devices/virtual/bdi is mounted, in which dirty data is bounded
     #[arg(long, env = "IORM_BDI_ROOT", value_name = "DIR", default_value = iorm_linux::bdi::ROOT)]
     bdi_root: PathBuf,
+    /// Whether to slow a Job with memory.high while its tenant owes for flushes, where dirty data has no other bound
+    #[arg(long, env = "IORM_JOB_MEMORY_HIGH", value_name = "BOOL", default_value_t = false, action = clap::ArgAction::Set)]
+    job_memory_high: bool,
     /// The size of one quantum; the same on all agents
     #[arg(long, env = "IORM_BASELINE_BLOCK", value_name = "BYTES", default_value = "8Ki", value_parser = size)]
     baseline_block: NonZeroU64,
@@ -136,6 +139,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         volume_metrics: args.volume_metrics,
         state_dir: state_dir.clone(),
         bdi_root: args.bdi_root,
+        job_memory_high: args.job_memory_high,
     };
     let governor = Governor::new(settings, Node::new(Duration::ZERO, config), kernel, journal)?;
     let durations = metrics::durations();

@@ -55,6 +55,8 @@ spec:
             - {name: IORM_BDI_ROOT, value: /host/bdi}
             - name: IORM_VOLUME_METRICS
               value: {{ dig "monitoring" "volumeMetrics" true .Values.AsMap | quote }}
+            - name: IORM_JOB_MEMORY_HIGH
+              value: {{ dig "agent" "jobMemoryHigh" false .Values.AsMap | quote }}
             {{- if $hostMountinfo }}
             - {name: IORM_HOST_MOUNTINFO, value: /host/mountinfo}
             {{- end }}

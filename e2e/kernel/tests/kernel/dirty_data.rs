@@ -154,6 +154,33 @@ fn nobody_outside_the_tenant_waits_long_for_its_dirty_data() -> Result<()> {
 
 #[test]
 #[ignore = "needs the v2 guest"]
+fn on_request_a_job_gets_little_page_cache_while_its_tenant_owes_for_a_flush() -> Result<()> {
+    let rig = Rig::new(1)?;
+    let files = Files::new(&rig, "acme", Kind::SharedXfs, 1)?;
+    let mut agent = rig.start_agents_with(|_, agent| agent.flag("job-memory-high", "true"))?.remove(0);
+    agent.wait_until_enforcing(1)?;
+    let first = shell(&files.cgroup, &format!("{} conv=fsync", files.dd("first", 60)))?;
+    wait_for("a backlog of dirty data", || Ok(files.backlog()?[1] > 50.0))?;
+    Outsider::Sync.act(&files.mount)?;
+    wait_for("the flush to be billed", || Ok(agent.tenant("acme")?.credit_seconds < -25.0))?;
+    drop(first);
+
+    let job = rig.cgroup("job")?;
+    let is_slowed = || Ok::<_, anyhow::Error>(fs::read_to_string(job.path().join("memory.high"))? != "max\n");
+    rig.bind("job-data", 0, "acme", &job, &files.folder, "Bulk")?;
+    wait_for("a memory.high", is_slowed)?;
+    let _second = shell(&job, &files.dd("second", 60))?;
+    pause(4.0);
+    let written = fs::metadata(files.folder.join("second"))?.len() as f64 / MIB;
+    between("MiB that the next Job has written after 4 s", written, 1.0, 25.0)?;
+
+    agent.terminate()?;
+    assert!(!is_slowed()?);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs the v2 guest"]
 fn a_tenants_own_fsync_and_sync_stay_limited() -> Result<()> {
     let rig = Rig::new(1)?;
     let all = [("a", Kind::OwnExt4), ("b", Kind::OwnExt4), ("c", Kind::SharedXfs)];

@@ -33,6 +33,8 @@ const AUDITS: usize = 10;
 const SLOW_PERIOD: Duration = Duration::from_secs(1);
 /// A disk has other users when load of no tenant makes this many quanta a second on it.
 const OTHER_USERS: f64 = 5.0;
+/// Only flushes that were let through leave a tenant owing this many seconds of its limit.
+const DEEP_DEBT: f64 = 5.0;
 
 /// What does not change while the agent runs.
 #[derive(Clone, Debug)]
@@ -47,6 +49,7 @@ pub struct Settings {
     pub volume_metrics: bool,
     pub state_dir: PathBuf,
     pub bdi_root: PathBuf,
+    pub job_memory_high: bool,
 }
 
 pub struct Governor {
@@ -316,14 +319,27 @@ impl Governor {
     }
 
     fn update_writeback(&self) {
-        self.writeback.iter().for_each(|worker| _ = worker.offer(buffered_writers(&self.tenants)));
+        self.writeback.iter().for_each(|worker| _ = worker.offer(self.buffered_writers()));
+    }
+
+    fn buffered_writers(&self) -> Vec<BufferedWriter> {
+        let mut writers = Vec::new();
+        for (id, tenant) in &self.tenants {
+            let in_debt = self.node.tenant(*id).is_some_and(|view| view.credit < -DEEP_DEBT);
+            let slow_jobs = self.settings.job_memory_high && in_debt;
+            writers.extend(tenant.subtrees.values().map(|subtree| subtree.buffered_writer(tenant.config, slow_jobs)));
+        }
+        writers
     }
 
     /// Saves what the next agent needs. The bounds on dirty data stay, as the limits do.
     pub(super) fn close(self) {
         if self.assignment.is_some() {
+            let writers = self.buffered_writers();
             self.credits.close(names(&self.tenants), &self.node);
-            self.writeback.into_iter().for_each(|worker| worker.finish(buffered_writers(&self.tenants)));
+            if let Some(worker) = self.writeback {
+                worker.finish(writers);
+            }
         }
     }
 
@@ -339,11 +355,4 @@ fn subtrees(tenants: &mut BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = &m
 
 fn names(tenants: &BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = (TenantId, &str)> {
     tenants.iter().map(|(id, tenant)| (*id, tenant.name.as_str()))
-}
-
-fn buffered_writers(tenants: &BTreeMap<TenantId, Tenant>) -> Vec<BufferedWriter> {
-    let of = |tenant: &Tenant| {
-        tenant.subtrees.values().map(|subtree| subtree.buffered_writer(tenant.config)).collect::<Vec<_>>()
-    };
-    tenants.values().flat_map(of).collect()
 }

@@ -39,6 +39,8 @@ pub struct Subtree {
     /// Some change would go unnoticed, so it is refreshed at each audit.
     unwatched: bool,
     fault: Option<Unenforced>,
+    /// Its pod was known from the start to run only once.
+    is_job: bool,
     drain: Drain,
     /// The limit is lifted because the pod has ended.
     draining: bool,
@@ -56,6 +58,7 @@ impl Subtree {
     pub fn new(key: CgroupDevice, spec: SubtreeSpec) -> Self {
         Self {
             key,
+            is_job: spec.pod_ending,
             spec,
             members: BTreeMap::new(),
             latency: None,
@@ -218,7 +221,7 @@ impl Subtree {
         }
     }
 
-    pub fn buffered_writer(&self, tenant: Config) -> BufferedWriter {
+    pub fn buffered_writer(&self, tenant: Config, slow_jobs: bool) -> BufferedWriter {
         let flow = self.flows().next().filter(|_| self.holds_writes());
         // A volume that does not wait can have more than its present share for the asking.
         let rates = |flow: &Flow| if flow.throttled() { flow.allowance().steady } else { self.spec.most };
@@ -227,6 +230,7 @@ impl Subtree {
             flush_rate: flow.map(|flow| flush_rate(flow, rates(flow), tenant)),
             own_device: self.spec.own_device,
             busy: flow.is_some_and(|flow| flow.rate().charge >= 1.0),
+            slowed_job: slow_jobs && self.is_job,
         }
     }
 

@@ -2,9 +2,11 @@
 //!
 //! Where it can, it keeps that data to a few seconds of the volume's share (`bounds`). Elsewhere it only keeps the
 //! writer from being OOM-killed (`polling`), and the governor lets the flush through when an outsider waits for it.
+//! On request, a Job then gets little page cache while its tenant owes for such flushes (`memory_high`).
 //! This has a thread of its own, because reading `memory.stat` can wait for a lock that all cgroups share.
 
 mod bounds;
+mod memory_high;
 mod polling;
 mod record;
 
@@ -16,6 +18,7 @@ use std::time::{Duration, Instant};
 use iorm_linux::cgroup::{Cgroup, Hierarchy};
 
 use self::bounds::Bounds;
+pub use self::memory_high::MemoryHigh;
 use self::polling::Poller;
 pub use self::record::Record;
 use crate::cgroup_device::CgroupDevice;
@@ -31,29 +34,36 @@ pub struct BufferedWriter {
     pub own_device: bool,
     /// It has done I/O of late.
     pub busy: bool,
+    /// It is a Job that is to be slowed, because its tenant owes for earlier flushes.
+    pub slowed_job: bool,
 }
 
 /// Each message lists all of the node's writers.
 pub fn start(hierarchy: Hierarchy, state_dir: &Path, bdi_root: &Path) -> io::Result<Worker<Vec<BufferedWriter>>> {
     let bounds = Bounds::new(Record::open(state_dir, bdi_root));
-    Worker::spawn("writeback", move |updates| run(&hierarchy, bounds, &updates))
+    let jobs = MemoryHigh::open(&hierarchy, state_dir);
+    Worker::spawn("writeback", move |updates| run(&hierarchy, bounds, jobs, &updates))
 }
 
-fn run(hierarchy: &Hierarchy, mut bounds: Bounds, updates: &Receiver<Vec<BufferedWriter>>) {
+fn run(hierarchy: &Hierarchy, mut bounds: Bounds, mut jobs: MemoryHigh, updates: &Receiver<Vec<BufferedWriter>>) {
     let mut poller = Poller::default();
     loop {
-        match updates.recv_timeout(poller.poll(Instant::now()).unwrap_or(Duration::MAX)) {
+        let pauses = [jobs.adjust(Instant::now()), poller.poll(Instant::now())];
+        match updates.recv_timeout(pauses.into_iter().flatten().min().unwrap_or(Duration::MAX)) {
             Ok(writers) => {
                 let now = Instant::now();
                 bounds.follow(now, hierarchy, &writers);
                 let unbounded =
                     writers.iter().filter(|writer| writer.flush_rate.is_some() && !bounds.holds(writer.key.device));
+                let slowed = unbounded.clone().filter(|writer| writer.slowed_job);
+                jobs.follow(hierarchy, &slowed.map(|writer| writer.key.cgroup.as_str()).collect());
                 poller.follow(now, hierarchy, unbounded.map(|writer| writer.key.cgroup.as_str()).collect());
             }
             Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return,
+            Err(RecvTimeoutError::Disconnected) => break,
         }
     }
+    jobs.release(hierarchy);
 }
 
 /// A pod's cgroup, and those of its containers.

@@ -1,7 +1,7 @@
 //! One cgroup, held open.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -16,6 +16,7 @@ use crate::DeviceNumber;
 const V1_REQUESTS: &str = "blkio.throttle.io_serviced";
 const V1_BYTES: &str = "blkio.throttle.io_service_bytes";
 const V2_STAT: &str = "io.stat";
+const MEMORY_HIGH: &str = "memory.high";
 
 /// A cgroup's directory. If the cgroup is removed, every call fails, even once another has taken its name.
 #[derive(Debug)]
@@ -117,6 +118,28 @@ impl Cgroup {
     /// Its own `memory.max`, if it has one.
     pub fn memory_limit(&self) -> Option<u64> {
         self.read("memory.max").ok()?.trim().parse().ok()
+    }
+
+    /// The bytes that it and its descendants use, and those of them that are page cache which nothing has mapped.
+    pub fn memory_and_cache(&self) -> Option<(u64, u64)> {
+        let text = self.read("memory.stat").ok()?;
+        let [active, inactive, mapped] =
+            ["active_file", "inactive_file", "file_mapped"].map(|key| parse::keyed(&text, key));
+        let used = self.read("memory.current").ok()?.trim().parse().ok()?;
+        Some((used, active?.saturating_add(inactive?).saturating_sub(mapped?)))
+    }
+
+    /// Its own `memory.high`, if it has one.
+    pub fn memory_high(&self) -> Option<u64> {
+        self.read(MEMORY_HIGH).ok()?.trim().parse().ok()
+    }
+
+    /// Sets or removes that. A value under what it uses waits for reclaim.
+    pub fn set_memory_high(&self, bytes: Option<u64>) -> Result<(), Error> {
+        let text = bytes.map_or_else(|| "max".to_owned(), |bytes| bytes.to_string());
+        let file = self.file(MEMORY_HIGH, OFlags::WRONLY | OFlags::TRUNC);
+        file.and_then(|mut file| file.write_all(text.as_bytes()))
+            .map_err(|cause| self.error("write", MEMORY_HIGH, cause))
     }
 
     /// The lowest `memory.max` of it and its children, if any has one.
