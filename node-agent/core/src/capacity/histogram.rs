@@ -22,6 +22,7 @@ fn requests(sample: &Sample) -> u64 {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Percentiles {
     pub p10: Duration,
+    pub median: Duration,
     pub p99: Duration,
 }
 
@@ -42,7 +43,7 @@ impl Histogram {
         self.0.clear();
     }
 
-    /// The 10th and the 99th percentile, once there are enough requests.
+    /// The 10th, the 50th and the 99th percentile, once there are enough requests.
     ///
     /// A quiet tenant makes too few requests a second to show the 99th, and their maximum is mostly noise. So it is
     /// extrapolated from the median and the 90th percentile: it lies 1.8 times as far from the median in a normal
@@ -58,12 +59,9 @@ impl Histogram {
                 (below * 100 >= total * percent).then_some(*latency)
             })
         };
-        let p99 = match total {
-            ..LEAST_REQUESTS => None,
-            MANY_REQUESTS.. => percentile(99),
-            _ => percentile(50).zip(percentile(90)).map(|(median, high)| median + (high - median) * 2),
-        };
-        Some(Percentiles { p10: percentile(10)?, p99: p99? })
+        let median = percentile(50).filter(|_| total >= LEAST_REQUESTS)?;
+        let p99 = if total >= MANY_REQUESTS { percentile(99)? } else { median + (percentile(90)? - median) * 2 };
+        Some(Percentiles { p10: percentile(10)?, median, p99 })
     }
 }
 

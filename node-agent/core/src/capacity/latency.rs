@@ -14,11 +14,14 @@ const IDLE_AFTER: Duration = Duration::from_millis(1200);
 const FAR_OVER: f64 = 2.0;
 /// The part of their throughput that a cut leaves the others.
 const CUT: f64 = 0.7;
+/// The same, when they are slowed already and the median meets the goal. A queue would raise that too, so the few slow
+/// requests may have another cause.
+const SMALL_CUT: f64 = 0.92;
 /// Some disks show no rise in latency until they are full. So the allowance stays under this part of the throughput
 /// that called for a cut, for this long.
 const BELOW_KNEE: (f64, Duration) = (0.85, Duration::from_secs(60));
-/// After a cut, latencies are passed over for this long, while the disk's queue drains.
-const DRAIN: Duration = Duration::from_millis(700);
+/// After a cut, latencies are passed over for this long, while the caps fall and the disk's queue drains.
+const DRAIN: Duration = Duration::from_millis(1200);
 /// Latencies within these parts of the goal change nothing.
 const DEADBAND: (f64, f64) = (0.8, 1.15);
 /// The relative change a second for each factor of e by which the latency is outside the deadband.
@@ -111,14 +114,17 @@ impl LatencyController {
         if self.active_at.is_none_or(|at| now > at + IDLE_AFTER) {
             *self = Self { stepped_at: now, ..Self::default() };
         }
-        let Some(latency @ Percentiles { p10, p99 }) = self.histogram.percentiles() else { return self.allowance };
+        let Some(latency @ Percentiles { p10, median, p99 }) = self.histogram.percentiles() else {
+            return self.allowance;
+        };
         self.p99 = Some(p99);
         self.ceiling = self.ceiling.filter(|(_, until)| now < *until);
         let goal = self.goal(now, target, latency, load);
         let ratio = p99.div_duration_f64(goal);
         if ratio > FAR_OVER || (ratio > DEADBAND.1 && !load.binding) {
             self.fastest_at_cut = Some(p10);
-            self.cut(now, load);
+            let few_are_slow = load.binding && median <= goal.mul_f64(DEADBAND.1);
+            self.cut(now, load, if few_are_slow { SMALL_CUT } else { CUT });
         } else if load.binding {
             let error = (ratio.clamp(DEADBAND.0, DEADBAND.1) / ratio).ln().min(1.0);
             let (factor, most) = ((GAIN * error * elapsed.as_secs_f64()).exp(), self.ceiling.map(|(most, _)| most));
@@ -133,8 +139,8 @@ impl LatencyController {
         self.allowance
     }
 
-    fn cut(&mut self, now: Duration, load: Load) {
-        self.allowance = Some(CUT * load.others.min(self.allowance.unwrap_or(f64::INFINITY)));
+    fn cut(&mut self, now: Duration, load: Load, part: f64) {
+        self.allowance = Some(part * load.others.min(self.allowance.unwrap_or(f64::INFINITY)));
         // Others that do little are not what fills the disk.
         if load.others > load.own {
             self.ceiling.get_or_insert((BELOW_KNEE.0 * load.others, now + BELOW_KNEE.1));
@@ -144,7 +150,13 @@ impl LatencyController {
     }
 
     /// The latency to aim for: the target, unless slowing the others has been seen not to reach it.
-    fn goal(&mut self, now: Duration, target: Duration, Percentiles { p10, p99 }: Percentiles, load: Load) -> Duration {
+    fn goal(
+        &mut self,
+        now: Duration,
+        target: Duration,
+        Percentiles { p10, p99, .. }: Percentiles,
+        load: Load,
+    ) -> Duration {
         self.best = self.best.map(|best| best.min(p99)).filter(|best| *best > target && now < self.best_expires);
         let goal = |best: Option<Duration>| best.map_or(target, |best| best.mul_f64(RELAXED));
         if p99 <= goal(self.best).mul_f64(DEADBAND.1) {
@@ -205,6 +217,15 @@ mod tests {
         let parts = bench.run(30, 10, 6);
         assert!(parts[25..].iter().all(|part| (0.55..0.68).contains(part)), "{parts:?}");
         assert_eq!(bench.controller.view().state, LatencyState::Protecting);
+    }
+
+    #[test]
+    fn a_few_slow_requests_cost_the_others_little() {
+        let mut bench = Bench::default();
+        let before = bench.run(10, 10, 6)[49];
+        bench.controller.record(bench.now, vec![(Duration::from_millis(80), 12)]);
+        let parts = bench.run(5, 10, 6);
+        assert!(parts.iter().all(|part| *part > 0.9 * before) && parts[1] < before, "{before} {parts:?}");
     }
 
     #[test]
