@@ -64,6 +64,9 @@ pub(super) struct Queue {
     wrapped: PerUnit<bool>,
     /// It was busy at the last write, and has not shown since that it owes no more than a slice.
     repaying: bool,
+    /// How much longer the debt of a deep cut may stall it. Requests that pass meanwhile do not show that this debt is
+    /// gone, since the kernel may have let them through before the cut.
+    stalled_for: Duration,
 }
 
 impl Queue {
@@ -83,6 +86,7 @@ impl Queue {
             at_risk: PerUnit::default(),
             wrapped: PerUnit::default(),
             repaying: false,
+            stalled_for: Duration::ZERO,
         }
     }
 
@@ -93,7 +97,9 @@ impl Queue {
         self.mix.observe(elapsed, load);
         self.silence.observe(elapsed, traffic.requests, context.since_write, context.slice);
         let proof = if context.late_writes { late_writes::PROOF } else { unsigned_carryover::PROOF };
-        let may_not_bind = context.write_pending || (context.late_writes && self.repaying);
+        self.stalled_for = self.stalled_for.saturating_sub(elapsed);
+        let may_not_bind =
+            context.write_pending || !self.stalled_for.is_zero() || (context.late_writes && self.repaying);
         for unit in UNITS {
             let (used, window) = (load.amounts()[unit], self.window(unit, context));
             if context.write_pending {
@@ -363,6 +369,10 @@ impl Queue {
                 // The kernel counts whole requests, and rounds what was earned down.
                 self.debts.requests.most = self.debts.requests.most.ceil();
             }
+            if waiting && caps[unit] < self.caps[unit] && !context.config.quirks.carryover.may_wrap() {
+                let slices = self.debts[unit].at_stake(window) / caps[unit] / window.slice;
+                self.stalled_for = self.stalled_for.max(context.slice.mul_f64(slices.clamp(1.0, STALLED_SLICES) - 1.0));
+            }
             self.debts[unit].written(waiting, window);
             let uncovered = self.debts[unit].retained > caps[unit] * context.slice.as_secs_f64();
             self.at_risk[unit] = context.config.quirks.carryover.may_wrap()
@@ -374,5 +384,44 @@ impl Queue {
         }
         self.repaying = self.is_throttled() || self.silence.length < late_writes::LONGEST_STALL;
         (self.caps, self.wrapped, self.surged) = (caps, PerUnit::default(), false);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cost::{CostModel, Pricing};
+
+    const BLOCK: u64 = 8192;
+
+    #[test]
+    fn requests_that_pass_just_after_a_deep_cut_do_not_invite_another() {
+        let config = Config::new(CostModel::default(), Pricing::Uniform, Duration::from_millis(200));
+        let after = |millis| Context {
+            config: &config,
+            slice: Duration::from_millis(100),
+            since_write: Duration::from_millis(millis),
+            write_pending: false,
+            late_writes: false,
+            may_pace: true,
+            eager: false,
+            mixed: false,
+        };
+        let caps = |requests: f64| CapRates { requests: f64::INFINITY, bytes: requests * BLOCK as f64 };
+        let sample = |queue: &mut Queue, millis, requests| {
+            let quanta = config.model.estimate(Direction::Write, requests, requests * BLOCK);
+            let traffic = Traffic { requests, pieces: requests, bytes: requests * BLOCK, quanta };
+            queue.observe(FAST_SAMPLE, traffic, false, after(millis));
+        };
+        let mut queue = Queue::new(Direction::Write, &config);
+        queue.written(caps(4000.0), after(0));
+        sample(&mut queue, 4, 400);
+        sample(&mut queue, 8, 0);
+        queue.written(caps(1000.0), after(8));
+        sample(&mut queue, 4, 3);
+        sample(&mut queue, 8, 0);
+        // The debt is still about 380 requests, which takes 0.4 s to repay at 950 a second.
+        let lowest = queue.lowest(Unit::Bytes, after(8)) / BLOCK as f64;
+        assert!((900.0..=1000.0).contains(&lowest), "{lowest}");
     }
 }
