@@ -31,16 +31,18 @@ fn the_bounds_hold_over_500_seeds() {
 }
 
 #[test]
-fn the_bounds_hold_where_a_cap_is_hard_to_lower_on_linux_6_1() {
-    for (seed, load) in [
-        (2365, "reads and writes under a cap of a few requests a slice"),
-        (4206, "a disk that is little faster than the cap"),
-        (6801, "samples whose rhythm is like that of a short slice"),
-        (6507, "a slow load with credit under its IOPS cap"),
-        (3090, "a load that stops while it is paced"),
+fn the_bounds_hold_where_a_cap_is_hard_to_lower() {
+    for (seed, kernel, load) in [
+        (2365, Kernel::V2Old, "reads and writes under a cap of a few requests a slice"),
+        (4206, Kernel::V2Old, "a disk that is little faster than the cap"),
+        (6801, Kernel::V2Old, "samples whose rhythm is like that of a short slice"),
+        (6507, Kernel::V2Old, "a slow load with credit under its IOPS cap"),
+        (3090, Kernel::V2Old, "a load that stops while it is paced"),
+        (102_071, Kernel::V1, "reads and writes on cgroup v1, where only one cap falls at a time"),
+        (203_258, Kernel::V2Old, "two hosts that wake while their reports are lost"),
     ] {
         let scenario = random::scenario(seed);
-        assert_eq!(scenario.kernel, Kernel::V2Old, "seed {seed} no longer gives {load}");
+        assert_eq!(scenario.kernel, kernel, "seed {seed} no longer gives {load}");
         for finding in bounds::check(&scenario, &run(&scenario).unwrap()) {
             assert!(!finding.is_broken(), "{load}: {finding}");
         }

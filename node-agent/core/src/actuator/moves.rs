@@ -94,9 +94,11 @@ impl Move {
         self.is_held_up() && self.target.role == Role::Binding && self.waiting && self.factor() > least
     }
 
-    /// Which cap goes first, where only one can change.
+    /// Which cap goes first, where only one can change. Among equals it is the one with the longest way to go.
     pub fn priority(&self) -> impl Ord + use<> {
-        (self.must_rise, self.is_leap(), self.off_target, self.busy, self.target.role == Role::Binding)
+        // The bits of positive numbers sort as the numbers do.
+        let way = (self.present - self.next).abs().to_bits();
+        (self.must_rise, self.is_leap(), self.off_target, self.busy, self.target.role == Role::Binding, way)
     }
 }
 

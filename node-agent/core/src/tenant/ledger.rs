@@ -220,8 +220,12 @@ impl Ledger {
             // Hosts that are awaited earn for the tenant, but their part of the pool and the credit is left alone.
             let pool = self.income - limit * f64::from(summary.awaited) / f64::from(summary.total);
             let spendable = |margin| self.limiter.without(self.awaited.1 + margin);
-            let correction =
-                self.burst.correction(pool, |margin| spendable(margin).correction(pool, policy.tuning.gain, interval));
+            // A host whose report was lost may have woken, and be drawing on the same credit.
+            let part = if summary.report_lost { 0.5 } else { 1.0 };
+            let correction = self.burst.correction(pool, |margin| {
+                let all = spendable(margin).correction(pool, policy.tuning.gain, interval);
+                all.min(all * part)
+            });
             let correction = if step.unanswered { correction.min(0.0) } else { correction };
             let others = OtherHosts {
                 hosts: summary.all.hosts.into(),

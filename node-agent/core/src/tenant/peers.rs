@@ -119,6 +119,8 @@ pub(super) struct PeerSummary {
     pub total: u32,
     /// Heard hosts that have not reported since the given moment.
     pub unconfirmed: u32,
+    /// The last report of some heard host has been lost.
+    pub report_lost: bool,
     /// Not heard, and not expected to be yet: the tenant is idle, or has only just woken.
     pub awaited: u32,
     /// Not heard for a lease.
@@ -247,6 +249,7 @@ impl Peers {
             }
             if live {
                 far_gone += u32::from(source.report.gone);
+                summary.report_lost |= now > source.at + self.timing.interval * 3 / 2;
                 if answered_from.is_some_and(|from| source.at <= from) {
                     summary.unconfirmed += u32::from(source.report.hosts)
                         - u32::from(source.report.throttled.bulk.min(source.report.hosts));
