@@ -25,6 +25,9 @@ const STALLED_SLICES: f64 = 4.0;
 const SURGE: f64 = 0.33;
 /// A slice must have room for this many of the largest requests, for pacing to spread them or to lower their cap.
 const LEAST_PACED_REQUESTS: f64 = 2.5;
+/// After this much silence, room that lies within the error of the kernel's clock is taken not to be there. Otherwise a
+/// paced flow would wait for the end of its slice, and then get the next one at once.
+const LONG_SILENCE: Duration = Duration::from_millis(10);
 /// A load that reads and writes waits in one direction at a time, so the other can seem free for about this long.
 const LATELY: Duration = Duration::from_millis(400);
 
@@ -240,7 +243,9 @@ impl Queue {
     }
 
     fn lacks_room(&self, unit: Unit, context: Context<'_>) -> bool {
-        self.debts[unit].room(self.window(unit, context)) < self.mix.largest()[unit]
+        let window = self.window(unit, context);
+        let error = if self.silence.length >= LONG_SILENCE { window.error() } else { 0.0 };
+        self.debts[unit].room(window) - error < self.mix.largest()[unit]
     }
 
     pub fn is_silent(&self) -> bool {
@@ -394,34 +399,57 @@ mod tests {
 
     const BLOCK: u64 = 8192;
 
+    /// Writes of one block under a byte cap, which is given in requests a second.
+    struct Writer {
+        queue: Queue,
+        config: Config,
+        since_write: Duration,
+    }
+
+    fn context(config: &Config, since_write: Duration) -> Context<'_> {
+        let slice = Duration::from_millis(100);
+        let (write_pending, late_writes, eager, mixed) = (false, false, false, false);
+        Context { config, slice, since_write, write_pending, late_writes, may_pace: true, eager, mixed }
+    }
+
+    impl Writer {
+        fn new() -> Self {
+            let config = Config::new(CostModel::default(), Pricing::Uniform, Duration::from_millis(200));
+            Self { queue: Queue::new(Direction::Write, &config), config, since_write: Duration::ZERO }
+        }
+
+        /// Writes the cap, and takes one fast sample for each count of requests.
+        fn run(&mut self, cap: f64, samples: &[u64]) {
+            let caps = CapRates { requests: f64::INFINITY, bytes: cap * BLOCK as f64 };
+            self.queue.written(caps, context(&self.config, std::mem::take(&mut self.since_write)));
+            for &requests in samples {
+                let quanta = self.config.model.estimate(Direction::Write, requests, requests * BLOCK);
+                let traffic = Traffic { requests, pieces: requests, bytes: requests * BLOCK, quanta };
+                self.since_write += FAST_SAMPLE;
+                self.queue.observe(FAST_SAMPLE, traffic, false, context(&self.config, self.since_write));
+            }
+        }
+    }
+
     #[test]
     fn requests_that_pass_just_after_a_deep_cut_do_not_invite_another() {
-        let config = Config::new(CostModel::default(), Pricing::Uniform, Duration::from_millis(200));
-        let after = |millis| Context {
-            config: &config,
-            slice: Duration::from_millis(100),
-            since_write: Duration::from_millis(millis),
-            write_pending: false,
-            late_writes: false,
-            may_pace: true,
-            eager: false,
-            mixed: false,
-        };
-        let caps = |requests: f64| CapRates { requests: f64::INFINITY, bytes: requests * BLOCK as f64 };
-        let sample = |queue: &mut Queue, millis, requests| {
-            let quanta = config.model.estimate(Direction::Write, requests, requests * BLOCK);
-            let traffic = Traffic { requests, pieces: requests, bytes: requests * BLOCK, quanta };
-            queue.observe(FAST_SAMPLE, traffic, false, after(millis));
-        };
-        let mut queue = Queue::new(Direction::Write, &config);
-        queue.written(caps(4000.0), after(0));
-        sample(&mut queue, 4, 400);
-        sample(&mut queue, 8, 0);
-        queue.written(caps(1000.0), after(8));
-        sample(&mut queue, 4, 3);
-        sample(&mut queue, 8, 0);
+        let mut writer = Writer::new();
+        writer.run(4000.0, &[400, 0]);
+        writer.run(1000.0, &[3, 0]);
         // The debt is still about 380 requests, which takes 0.4 s to repay at 950 a second.
-        let lowest = queue.lowest(Unit::Bytes, after(8)) / BLOCK as f64;
+        let lowest = writer.queue.lowest(Unit::Bytes, context(&writer.config, writer.since_write)) / BLOCK as f64;
         assert!((900.0..=1000.0).contains(&lowest), "{lowest}");
+    }
+
+    #[test]
+    fn a_flow_that_stays_silent_with_hardly_any_room_is_taken_to_wait() {
+        // The second write leaves room for 9 requests, and the clock may be out by 3.
+        let waits = [&[7, 0][..], &[7, 0, 0, 0], &[3, 0, 0, 0]].map(|samples| {
+            let mut writer = Writer::new();
+            writer.run(750.0, &[75, 0, 0, 0]);
+            writer.run(750.0, samples);
+            writer.queue.is_waiting(context(&writer.config, writer.since_write))
+        });
+        assert_eq!(waits, [false, true, false]);
     }
 }
