@@ -208,9 +208,10 @@ fn a_steady_writer_under_a_bound_gets_its_limit_and_outlives_the_agent() -> Resu
     fs::write(all[0].cgroup.path().join("memory.max"), "24M")?;
     let mut agent = start(&rig, &all)?;
     let writers = all.iter().map(|files| shell(&files.cgroup, &files.dd("data", 400))).collect::<Result<Vec<_>>>()?;
-    let trace = Recorder::of_disks(all.iter().map(|files| files.disk.number()).collect())?.finish_at(15.0)?;
+    // Writeback comes in rounds of up to 1.6 s of the limit. The stretch is long enough that one round is 7% of it.
+    let trace = Recorder::of_disks(all.iter().map(|files| files.disk.number()).collect())?.finish_at(27.0)?;
     for disk in trace.disks() {
-        near("MiB a second", disk.rate(3.0, 15.0) * QUANTUM_BYTES / MIB, 4.0, 0.1)?;
+        near("MiB a second", disk.rate(3.0, 27.0) * QUANTUM_BYTES / MIB, 4.0, 0.1)?;
     }
 
     agent.kill();
