@@ -325,8 +325,8 @@ impl Governor {
     fn buffered_writers(&self) -> Vec<BufferedWriter> {
         let mut writers = Vec::new();
         for (id, tenant) in &self.tenants {
-            let in_debt = self.node.tenant(*id).is_some_and(|view| view.credit < -DEEP_DEBT);
-            let slow_jobs = self.settings.job_memory_high && in_debt;
+            let slow_jobs =
+                self.settings.job_memory_high && self.node.tenant(*id).is_some_and(|view| view.credit < -DEEP_DEBT);
             writers.extend(tenant.subtrees.values().map(|subtree| subtree.buffered_writer(tenant.config, slow_jobs)));
         }
         writers

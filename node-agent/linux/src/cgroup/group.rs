@@ -117,7 +117,7 @@ impl Cgroup {
 
     /// Its own `memory.max`, if it has one.
     pub fn memory_limit(&self) -> Option<u64> {
-        self.read("memory.max").ok()?.trim().parse().ok()
+        self.number("memory.max")
     }
 
     /// The bytes that it and its descendants use, and those of them that are page cache which nothing has mapped.
@@ -125,13 +125,13 @@ impl Cgroup {
         let text = self.read("memory.stat").ok()?;
         let [active, inactive, mapped] =
             ["active_file", "inactive_file", "file_mapped"].map(|key| parse::keyed(&text, key));
-        let used = self.read("memory.current").ok()?.trim().parse().ok()?;
+        let used = self.number("memory.current")?;
         Some((used, active?.saturating_add(inactive?).saturating_sub(mapped?)))
     }
 
     /// Its own `memory.high`, if it has one.
     pub fn memory_high(&self) -> Option<u64> {
-        self.read(MEMORY_HIGH).ok()?.trim().parse().ok()
+        self.number(MEMORY_HIGH)
     }
 
     /// Sets or removes that. A value under what it uses waits for reclaim.
@@ -145,7 +145,7 @@ impl Cgroup {
     /// The lowest `memory.max` of it and its children, if any has one.
     pub fn lowest_memory_limit(&self) -> Option<u64> {
         let folders = self.children().unwrap_or_default().into_iter().chain([".".to_owned()]);
-        folders.filter_map(|folder| self.read(&format!("{folder}/memory.max")).ok()?.trim().parse().ok()).min()
+        folders.filter_map(|folder| self.number(&format!("{folder}/memory.max"))).min()
     }
 
     /// Whether the calling process is in this very cgroup. The kernel lists ids as the reader's namespace sees them.
@@ -156,6 +156,11 @@ impl Cgroup {
 
     fn file(&self, name: &str, flags: OFlags) -> io::Result<File> {
         Ok(rustix::fs::openat(&self.directory, name, flags | OFlags::CLOEXEC, Mode::empty())?.into())
+    }
+
+    /// The number in a file, unless it says `max`.
+    fn number(&self, name: &str) -> Option<u64> {
+        self.read(name).ok()?.trim().parse().ok()
     }
 
     fn read(&self, name: &str) -> Result<String, Error> {
