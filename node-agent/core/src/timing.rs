@@ -12,6 +12,8 @@ pub(crate) struct Timing {
     pub fast_sample: Duration,
     /// How long a silent peer's share stays reserved.
     pub lease: Duration,
+    /// After this much silence, a peer's last report is taken to have been lost.
+    pub missed: Duration,
     /// After this much silence, witnesses are asked about a peer.
     pub overdue: Duration,
     /// Between two such questions.
@@ -29,6 +31,7 @@ impl Timing {
             interval,
             fast_sample: interval / 8,
             lease: unit * 15 / 2,
+            missed: interval + unit / 2,
             overdue: unit * 5 / 2,
             ask_every: unit * 7 / 4,
             testimony: unit * 6,

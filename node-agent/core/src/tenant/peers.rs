@@ -249,7 +249,7 @@ impl Peers {
             }
             if live {
                 far_gone += u32::from(source.report.gone);
-                summary.report_lost |= now > source.at + self.timing.interval * 3 / 2;
+                summary.report_lost |= now > source.at + self.timing.missed;
                 if answered_from.is_some_and(|from| source.at <= from) {
                     summary.unconfirmed += u32::from(source.report.hosts)
                         - u32::from(source.report.throttled.bulk.min(source.report.hosts));
