@@ -89,7 +89,7 @@ pub fn near(what: &str, measured: f64, expected: f64, tolerance: f64) -> Result<
 
 /// Fails unless `measured` is from `low` to `high`.
 pub fn between(what: &str, measured: f64, low: f64, high: f64) -> Result<()> {
-    println!("{what}: {measured:.2}");
+    println!("{what}: {measured:.2}, expected {low:.2} to {high:.2}");
     ensure!((low..=high).contains(&measured), "{what}: measured {measured:.2}, expected {low:.2} to {high:.2}");
     Ok(())
 }

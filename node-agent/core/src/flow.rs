@@ -3,6 +3,7 @@
 use crate::capacity::{Cause, DiskLoad};
 use crate::ids::DiskId;
 use crate::keyed::Class;
+use crate::overshoot::Overshoot;
 use crate::policy::Rates;
 use crate::usage::{Gauge, Usage};
 
@@ -52,6 +53,7 @@ pub struct Flow {
     pub(crate) seen_surging: bool,
     /// Takes the place of the tenant's ceiling for each volume.
     pub(crate) ceiling: Option<Rates>,
+    pub(crate) overshoot: Overshoot,
     pub(crate) disks: Vec<(DiskId, DiskLoad)>,
     pub(crate) contended_disk: Option<(DiskId, Cause)>,
 }
@@ -71,6 +73,7 @@ impl Flow {
             surging: false,
             seen_surging: false,
             ceiling: None,
+            overshoot: Overshoot::default(),
             disks: Vec::new(),
             contended_disk: None,
         }
@@ -103,6 +106,7 @@ impl Flow {
     /// Records `elapsed` seconds: what is to be billed, the mirror copies, and whether I/O had to wait.
     pub fn record(&mut self, elapsed: f64, used: Usage, mirrored: Usage, throttled: bool) {
         self.unbilled += used;
+        self.overshoot.record(elapsed, used);
         self.gauge.record(elapsed, used, throttled);
         self.mirror.record(elapsed, mirrored, false);
     }

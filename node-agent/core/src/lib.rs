@@ -16,6 +16,7 @@ mod ids;
 mod keyed;
 mod limiter;
 mod node;
+mod overshoot;
 mod policy;
 mod report;
 mod tenant;

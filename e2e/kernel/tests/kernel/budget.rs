@@ -1,7 +1,7 @@
 //! One budget across nodes, under each setting of a tenant.
 
 use anyhow::Result;
-use iorm_kernel_tests::{Load, QUANTUM_BYTES, Recorder, Rig, WRITES, between, near, pause};
+use iorm_kernel_tests::{Load, QUANTUM_BYTES, Recorder, Rig, WRITES, between, near, pause, wait_for};
 use rustix::fs::inotify;
 
 use crate::common::*;
@@ -143,4 +143,28 @@ fn requests_of_4_mib_complete_under_a_tiny_limit() -> Result<()> {
     let requests = recorder.finish_at(end)?.total().quanta(0.0, end) / REQUEST;
     between("seconds until the last request ended", end, 3.0, 7.0)?;
     between("requests, at 2 s of the limit each", requests, 2.0, (end + MOST_EXCESS) / 2.0 + 1.0)
+}
+
+/// A pacing write that finds nothing waiting forgives debt, on Linux 6.18 a whole time slice. Each pause causes such a write.
+#[test]
+fn a_load_that_is_often_kept_off_the_processor_stays_under_its_ceiling_and_its_burst_limit() -> Result<()> {
+    let rig = Rig::new(1)?;
+    rig.tenant("each", "limits: {iops: 2000}, perVolume: {iops: 400}")?;
+    rig.tenant("saver", "limits: {iops: 300}, burst: 1m, burstLimits: {iops: 400}")?;
+    let volumes = [rig.volume("each", 0)?, rig.volume("saver", 0)?];
+    let agents = rig.start_agents()?;
+    let mut loads = [volumes[0].fio("iodepth=2")?, volumes[1].fio("iodepth=2")?];
+    agents[0].wait_until_enforcing(2)?;
+    wait_for("credit for the whole stretch", || Ok(agents[0].tenant("saver")?.credit_seconds > 6.0))?;
+    let recorder = Recorder::start(&volumes)?;
+    for round in 1..=16 {
+        loads.iter_mut().for_each(Load::resume);
+        recorder.sleep_until(0.5 * f64::from(round) - 0.025);
+        loads.iter_mut().for_each(Load::pause);
+        recorder.sleep_until(0.5 * f64::from(round));
+    }
+    let trace = recorder.finish_at(8.0)?;
+    let rates = [0, 1].map(|disk| trace.disk(disk).rate(2.0, 8.0) / 400.0);
+    between("the part of perVolume", rates[0], 1.0 - TOLERANCE, 1.05)?;
+    between("the part of burstLimits", rates[1], 1.0 - TOLERANCE, 1.05)
 }

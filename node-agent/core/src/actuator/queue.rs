@@ -244,9 +244,7 @@ impl Queue {
 
     fn lacks_room(&self, unit: Unit, context: Context<'_>) -> bool {
         let window = self.window(unit, context);
-        // On cgroup v1 this is not risked: a load that was only kept off the processor would be given a slice.
-        let doubtful = self.silence.length >= LONG_SILENCE && !context.config.quirks.separate_files;
-        let error = if doubtful { window.error() } else { 0.0 };
+        let error = if self.silence.length >= LONG_SILENCE { window.error() } else { 0.0 };
         self.debts[unit].room(window) - error < self.mix.largest()[unit]
     }
 

@@ -238,6 +238,7 @@ impl Tenant {
     fn share_out(&mut self, now: Duration, grants: &spread::Grants, flows: &mut [&mut Flow], capacity: &mut Capacity) {
         if self.policy.enforce {
             spread::by_budget(flows, grants, self.policy.per_volume);
+            spread::repay_overshoot(flows, self.burst_limits);
         } else {
             flows.iter_mut().for_each(|flow| (flow.allowance, flow.contended_disk) = (Allowance::UNLIMITED, None));
         }

@@ -80,6 +80,19 @@ pub(super) fn by_budget(flows: &mut [&mut Flow], grants: &Grants, per_volume: Ra
     }
 }
 
+/// Lowers each allowance that a volume's ceiling or a burst limit sets, until the flow has repaid what it took beyond it.
+pub(super) fn repay_overshoot(flows: &mut [&mut Flow], burst_limits: Rates) {
+    for flow in flows {
+        let Allowance { rates, steady, bottleneck } = flow.allowance;
+        let fixed = Rates::from_fn(|dimension| {
+            let bursting = burst_limits.get(dimension).is_finite() && rates.get(dimension) > steady.get(dimension);
+            if bursting || bottleneck == Bottleneck::PerVolume { rates.get(dimension) } else { f64::INFINITY }
+        });
+        let repaying = flow.overshoot.hold_to(fixed);
+        flow.allowance.rates = Rates::from_fn(|dimension| rates.get(dimension).min(repaying.get(dimension)));
+    }
+}
+
 /// What these users would take of their resource under their present allowances.
 pub(super) fn demand<'a>(flows: &[&mut Flow], users: impl IntoIterator<Item = &'a User>) -> f64 {
     users.into_iter().map(|user| flows[user.index].expected().charge * user.cost).sum()
