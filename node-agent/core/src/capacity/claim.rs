@@ -43,6 +43,9 @@ pub(super) struct Claimant {
     held_demand: f64,
     held_until: Duration,
     quiet_until: Duration,
+    /// Smoothed over the steps since it last was not quiet. A throttled tenant asks for its whole limit, and that must
+    /// not linger here.
+    quiet_demand: Option<f64>,
 }
 
 impl Claimant {
@@ -54,15 +57,11 @@ impl Claimant {
             self.quiet_until = now + QUIET_FOR;
         }
         let held = now < self.held_until;
-        let smooth = claim.quiet
-            && self.claim.quiet
-            && claim.terms.reservation > 0.0
-            && claim.demand < GROWTH * self.claim.demand;
-        let demand = if smooth {
-            self.claim.demand + QUIET_SMOOTHING * (claim.demand - self.claim.demand)
-        } else {
-            claim.demand
-        };
+        self.quiet_demand = (claim.quiet && claim.terms.reservation > 0.0).then(|| match self.quiet_demand {
+            Some(earlier) if claim.demand < GROWTH * earlier => earlier + QUIET_SMOOTHING * (claim.demand - earlier),
+            _ => claim.demand,
+        });
+        let demand = self.quiet_demand.unwrap_or(claim.demand);
         let demand = if held { demand.max(self.held_demand) } else { demand };
         self.claim = Claim { demand, held, quiet: now < self.quiet_until, ..claim };
     }
@@ -85,6 +84,18 @@ mod tests {
     fn a_stall_after_a_cut_does_not_free_the_resource() {
         let held = Claim { demand: 2.0, held: true, ..Claim::default() };
         assert_eq!([1, 3, 4].map(|intervals| after(held, intervals).demand), [2.0, 2.0, 0.0]);
+    }
+
+    #[test]
+    fn a_quiet_tenant_that_was_throttled_for_a_moment_soon_asks_for_little_again() {
+        let terms = Terms { reservation: 0.2, weight: 1.0 };
+        let quiet = Claim { terms, demand: 0.1, quiet: true, ..Claim::default() };
+        let held = Claim { terms, demand: 30.0, held: true, ..Claim::default() };
+        let mut claimant = Claimant::default();
+        for (step, claim) in (0..).zip([quiet, held, quiet, quiet, quiet, quiet]) {
+            claimant.update(INTERVAL * step, claim, INTERVAL);
+        }
+        assert_eq!(claimant.claim.demand, 0.1);
     }
 
     #[test]
