@@ -18,7 +18,9 @@ const SUSPENSIONS: (Duration, Duration) = (Duration::from_millis(600), Duration:
 /// that takes many samples.
 const FORGIVEN: f64 = 0.04;
 /// The first pause of eager pacing, and the longest. Each is four times the last.
-const EAGER_PAUSES: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
+const EAGER_PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3600));
+/// Once eager pacing has worked for this long, it suits the load, and its next pause is a first one again.
+const EAGER_PROVEN: Duration = Duration::from_secs(20);
 
 /// How much processor time a throttle may spend on pacing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,7 +37,7 @@ pub enum Pacing {
 
 /// Whether a write may follow the requests that the last one released at once, without a silent sample between.
 ///
-/// That is safe for a flow with a deep queue, which no counter shows. So it is tried, and given up for a long while when
+/// That is safe for a flow with a deep queue, which no counter shows. So it is tried, and paused when
 /// a write finds nothing waiting. A deep queue can also sit in a full disk and not in the throttle. Each write then gives a
 /// little away, so any overshoot stops eager writes until the flow has been silent again.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,6 +47,8 @@ pub(super) struct Eagerness {
     gained_time: f64,
     left: Duration,
     last: Duration,
+    /// How long it has been paced eagerly since the last pause.
+    worked: Duration,
 }
 
 impl Eagerness {
@@ -54,9 +58,13 @@ impl Eagerness {
         if eagerly || self.gained_time > 0.0 {
             self.gained_time += overshoot_time;
         }
+        if eagerly {
+            self.worked = self.worked.saturating_add(elapsed);
+        }
         if self.gained_time > FORGIVEN {
-            self.last = (self.last * 4).clamp(EAGER_PAUSES.0, EAGER_PAUSES.1);
-            (self.left, self.gained_time) = (self.last, 0.0);
+            let again = self.worked < EAGER_PROVEN;
+            self.last = if again { (self.last * 4).clamp(EAGER_PAUSES.0, EAGER_PAUSES.1) } else { EAGER_PAUSES.0 };
+            (self.left, self.gained_time, self.worked) = (self.last, 0.0, Duration::ZERO);
         }
         self.was_silent = silent || (self.was_silent && self.gained_time == 0.0);
         if silent {
@@ -166,13 +174,18 @@ mod tests {
     }
 
     #[test]
-    fn eager_pacing_stops_for_a_while_when_a_debt_is_forgiven() {
+    fn eager_pacing_pauses_for_longer_each_time_that_a_debt_is_forgiven_unless_it_had_worked_for_long() {
         let mut eagerness = Eagerness::default();
-        let on = [(0, 0.001), (0, 0.1), (14, 0.0), (1, 0.0)].map(|(seconds, overshoot)| {
-            eagerness.observe(Duration::from_secs(seconds), overshoot, true, true);
-            eagerness.is_on()
+        let pauses = [1, 1, 1, 30].map(|seconds| {
+            eagerness.observe(Duration::from_secs(seconds), 0.001, true, true);
+            eagerness.observe(FAST_SAMPLE, 0.1, true, true);
+            assert!(!eagerness.is_on());
+            let pause = eagerness.left;
+            eagerness.observe(pause, 0.0, false, true);
+            assert!(eagerness.is_on());
+            pause.as_secs()
         });
-        assert_eq!(on, [true, false, false, true]);
+        assert_eq!(pauses, [1, 4, 16, 1]);
     }
 
     #[test]
