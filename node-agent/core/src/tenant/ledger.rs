@@ -249,10 +249,10 @@ impl Ledger {
             (demand.held, demand.previous) = (self.held[class], self.grants[class].rate);
         }
         self.grants = allocate(budget, &others, &own);
-        for class in CLASSES {
-            if own[class].throttled {
-                self.held[class] = self.grants[class].steady;
-            }
+        // Only a regular step is sure to be reported, and the others give up what they hold when they hear of it. After
+        // a moment of throttling that nobody heard of, several hosts could each hold the whole pool.
+        for class in CLASSES.into_iter().filter(|class| step.regular && own[*class].throttled) {
+            self.held[class] = self.grants[class].steady;
         }
     }
 }
