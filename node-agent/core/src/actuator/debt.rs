@@ -67,10 +67,14 @@ impl Debt {
         } else if window.in_first_slice() {
             // With a larger debt, these requests would not have passed.
             self.retained = self.retained.min((window.advance() - self.used).max(0.0));
-            if used > 0.0 && window.since_write <= RELEASE * window.jiffy {
-                // They were waiting at the write, which therefore replaced the older debt.
-                self.retained = self.retained.min(self.carried);
-            }
+        }
+    }
+
+    /// Takes note that requests have passed which can only have been waiting. If the last write released them, it
+    /// replaced the older debt.
+    pub fn released(&mut self, window: Window) {
+        if window.in_first_slice() && window.since_write <= RELEASE * window.jiffy {
+            self.retained = self.retained.min(self.carried);
         }
     }
 

@@ -103,6 +103,10 @@ impl Queue {
         self.stalled_for = self.stalled_for.saturating_sub(elapsed);
         let may_not_bind =
             context.write_pending || !self.stalled_for.is_zero() || (context.late_writes && self.repaying);
+        // A request can also follow a write by chance, or because the write released the other direction. Where caps can
+        // wrap, that mistake would hide a debt.
+        let were_waiting = traffic.requests > 0
+            && (!context.config.quirks.carryover.may_wrap() || (self.is_throttled() && !context.mixed));
         for unit in UNITS {
             let (used, window) = (load.amounts()[unit], self.window(unit, context));
             if context.write_pending {
@@ -115,7 +119,11 @@ impl Queue {
                 self.debts[unit].most =
                     self.debts[unit].most.max(unsigned_carryover::least_debt(&self.debts[unit], window));
             }
-            self.debts[unit].observe(seconds, used, window, !self.wrapped[unit] && !may_not_bind);
+            let binds = !self.wrapped[unit] && !may_not_bind;
+            self.debts[unit].observe(seconds, used, window, binds);
+            if binds && were_waiting && window.rate.is_finite() {
+                self.debts[unit].released(window);
+            }
         }
         let windows = PerUnit::from_fn(|unit| self.window(unit, context));
         self.repaying &= !late_writes::is_repaid(&self.debts, windows, seconds, traffic.requests);
@@ -352,7 +360,8 @@ impl Queue {
         // The request that the last write released may not have been counted yet.
         let uncounted = self.is_throttled() && !self.has_progressed() && window.in_first_slice();
         let owed = debt.at_stake(window) + if waiting || uncounted { self.mix.largest()[unit] } else { 0.0 };
-        let retained = if waiting && self.is_held_by_bytes(context) { 0.0 } else { debt.retained };
+        let replaced = waiting && self.is_throttled() && self.is_held_by_bytes(context);
+        let retained = if replaced { 0.0 } else { debt.retained };
         // The byte cap covers retained debt, so the IOPS cap need not.
         let (owed, must_cover) = match unit {
             Unit::Bytes => (owed.max(retained), retained),
