@@ -57,10 +57,11 @@ impl Claimant {
             self.quiet_until = now + QUIET_FOR;
         }
         let held = now < self.held_until;
-        self.quiet_demand = (claim.quiet && claim.terms.reservation > 0.0).then(|| match self.quiet_demand {
-            Some(earlier) if claim.demand < GROWTH * earlier => earlier + QUIET_SMOOTHING * (claim.demand - earlier),
-            _ => claim.demand,
-        });
+        self.quiet_demand = match self.quiet_demand {
+            _ if !claim.quiet || claim.terms.reservation <= 0.0 => None,
+            Some(last) if claim.demand < GROWTH * last => Some(last + QUIET_SMOOTHING * (claim.demand - last)),
+            _ => Some(claim.demand),
+        };
         let demand = self.quiet_demand.unwrap_or(claim.demand);
         let demand = if held { demand.max(self.held_demand) } else { demand };
         self.claim = Claim { demand, held, quiet: now < self.quiet_until, ..claim };
