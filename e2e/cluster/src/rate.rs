@@ -13,8 +13,8 @@ use crate::{Disk, Recording, Trace, now, release, trace, wait};
 pub const STRETCH: Duration = Duration::from_secs(6);
 /// Passes before each stretch, so that credit from before the load is mostly spent.
 const LEAD_IN: Duration = Duration::from_secs(1);
-/// Debt up to this many seconds of the limit is a part of steady running.
-const STEADY_DEBT: f64 = 0.3;
+/// Debt or credit up to this many seconds of the limit is a part of steady running.
+const STEADY_BALANCE: f64 = 0.3;
 
 /// Recordings of disks whose loads have all started.
 #[derive(Debug)]
@@ -34,8 +34,18 @@ impl Meter {
     /// Also waits until each disk's agent says that it enforces this limit, hears the tenant's other hosts, and has no
     /// debt to collect. A container on cgroup v1 starts unlimited, and so in debt.
     pub fn under_limit(disks: &[&Disk], limit: u32) -> Result<Self> {
+        Self::with_credit_up_to(disks, limit, f64::INFINITY)
+    }
+
+    /// Also waits until the credit is spent. A load banks credit while its node is overloaded, as by the start of an
+    /// emulated kubelet, and may then be too slow to spend it within the lead-in.
+    pub fn without_credit(disks: &[&Disk], limit: u32) -> Result<Self> {
+        Self::with_credit_up_to(disks, limit, STEADY_BALANCE)
+    }
+
+    fn with_credit_up_to(disks: &[&Disk], limit: u32, seconds: f64) -> Result<Self> {
         let meter = Self::under_load(disks)?;
-        wait::in_parallel(disks, |disk| wait::until("the limit is in force", || check_in_force(disk, limit)))?;
+        wait::in_parallel(disks, |disk| wait::until("the limit is in force", || check_in_force(disk, limit, seconds)))?;
         Ok(meter)
     }
 
@@ -60,13 +70,13 @@ impl Meter {
     }
 }
 
-fn check_in_force(disk: &Disk, limit: u32) -> Result<()> {
+fn check_in_force(disk: &Disk, limit: u32, most_credit: f64) -> Result<()> {
     let status = release::agent_status(&disk.node)?;
     let in_force = items(&status["tenants"]).iter().any(|tenant| {
         items(&tenant["volumes"]).iter().any(|volume| volume["device"] == disk.number && volume["enforced"] == true)
             && tenant["limit"]["iops"].as_f64() == Some(f64::from(limit))
             && tenant["lostHosts"] == 0
-            && tenant["creditSeconds"].as_f64() >= Some(-STEADY_DEBT)
+            && tenant["creditSeconds"].as_f64().is_some_and(|credit| (-STEADY_BALANCE..=most_credit).contains(&credit))
     });
     ensure!(in_force, "{} is not yet steady under {limit}: {status}", disk.number);
     Ok(())
