@@ -7,7 +7,7 @@ set -euo pipefail
 
 here=$(dirname "$(readlink -f "$0")")
 PATH=$PATH:/usr/sbin:/sbin
-tools=(fio dmsetup losetup sfdisk mkfs.ext4 mkfs.xfs mkfs.btrfs)
+tools=(fio dmsetup losetup sfdisk partx mkfs.ext4 mkfs.xfs mkfs.btrfs)
 for tool in qemu-system-x86_64 busybox "${tools[@]}"; do
     command -v "$tool" >/dev/null || { echo "$tool is missing: see e2e/setup/packages/kernel.txt" >&2; exit 1; }
 done

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::Result;
 use iorm_kernel_tests::{Agent, Load, Recorder, Rig, Trace, Volume, WRITES, near, run, wait_for};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::{Cgroup, Process};
+use iorm_linux::scratch::{Cgroup, LoopDevice, Process};
 
 /// Low enough for an emulated machine on a busy host.
 pub const LIMIT: f64 = 400.0;
@@ -87,6 +87,15 @@ pub fn finish_shell(cgroup: &Cgroup, script: &str) -> Result<()> {
     wait_for(script, || Ok(process.try_wait()?.is_some()))?;
     anyhow::ensure!(process.wait()?.success(), "failed: {script}");
     Ok(())
+}
+
+/// Makes so many partitions of 6 MiB each.
+///
+/// If sfdisk told the kernel of them, it would also sync every filesystem of the machine. Other tests' agents would
+/// rightly take that for an outsider who waits, and lift their limits.
+pub fn partition(disk: &LoopDevice, count: usize) -> Result<()> {
+    let script = r#"printf "$2" | sfdisk --quiet --no-reread --no-tell-kernel $1; partx --update $1"#;
+    run(Command::new("sh").args(["-ec", script, "sh"]).arg(disk.path()).arg(",6M\n".repeat(count))).map(drop)
 }
 
 /// Formats a volume's device and mounts it. The rig unmounts it.

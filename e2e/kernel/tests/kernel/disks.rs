@@ -10,6 +10,8 @@ use iorm_linux::DeviceNumber;
 use iorm_linux::disk::{DiskStats, physical_disks};
 use iorm_linux::scratch::LoopDevice;
 
+use crate::common::partition;
+
 /// Runs a script with these disks as `$1` and so on.
 fn sh(script: &str, disks: &[&LoopDevice]) -> Result<String> {
     run(Command::new("sh").args(["-ec", script, "sh"]).args(disks.iter().map(|disk| disk.path())))
@@ -25,13 +27,13 @@ fn beneath(node: &str) -> Result<Vec<DeviceNumber>> {
 fn encryption_over_a_linear_volume_over_md_over_a_partition_leads_to_every_disk() -> Result<()> {
     let rig = Rig::new(1)?;
     let disks = [rig.disk()?, rig.disk()?, rig.disk()?];
+    partition(&disks[0], 1)?;
     let stack = r#"modprobe raid0; modprobe dm_crypt
-        echo ,8M | sfdisk -q $1
         echo md_stack >/sys/module/md_mod/parameters/new_array; cd /sys/block/md_stack/md
         echo none >metadata_version; echo raid0 >level; echo 2 >raid_disks; echo 65536 >chunk_size
         slot=0
         for member in ${1#/dev/}p1 ${2#/dev/}; do
-            cat /sys/class/block/$member/dev >new_dev; echo 8192 >dev-$member/size; echo $slot >dev-$member/slot
+            cat /sys/class/block/$member/dev >new_dev; echo 6144 >dev-$member/size; echo $slot >dev-$member/slot
             slot=1
         done
         echo active >array_state

@@ -14,6 +14,8 @@ use iorm_probe::{Counts, MAX_WATCHES, Probe, Tally, Watch, WatchError};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 
+use crate::common::partition;
+
 fn watch(probe: &mut Probe, cgroup: &Cgroup, disk: &LoopDevice) -> Result<Watch> {
     Ok(probe.watch(cgroup.path().metadata()?.ino(), disk.number())?)
 }
@@ -88,7 +90,7 @@ fn counts_for_the_nearest_watched_ancestor_on_that_disk_only() -> Result<()> {
 fn a_partition_counts_for_its_disk() -> Result<()> {
     let rig = Rig::new(1)?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("pod")?);
-    shell(&cgroup, &disk, "echo , | sfdisk --quiet $0")?;
+    partition(&disk, 1)?;
     let mut probe = Probe::load(&CostModel::default())?;
     let watch = watch(&mut probe, &cgroup, &disk)?;
     shell(&cgroup, &disk, &write("4k", 3).replace("$0", "${0}p1"))?;

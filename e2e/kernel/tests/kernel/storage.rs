@@ -13,6 +13,8 @@ use iorm_linux::DeviceNumber;
 use iorm_linux::scratch::{Cgroup, LoopDevice};
 use serde_json::json;
 
+use crate::common::partition;
+
 const LIMIT: f64 = 200.0;
 /// The least that XFS accepts. Only what is written takes memory.
 const FILESYSTEM_BYTES: u64 = 300 << 20;
@@ -81,8 +83,7 @@ fn a_folder_on_a_shared_filesystem_is_skipped_unless_asked_for() -> Result<()> {
 fn two_partitions_of_one_disk_share_its_limit() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
-    // Some kernels are built with no parser for partition tables.
-    sh(&rig, "printf ',6M\\n,6M\\n' | sfdisk -q $1; [ -e $1p1 ] || partx --add $1", &[disk.path()])?;
+    partition(&disk, 2)?;
     let mut loads = Vec::new();
     for name in ["p1", "p2"] {
         let partition = PathBuf::from(format!("{}{name}", disk.path().display()));
