@@ -11,7 +11,7 @@ use crate::{Disk, Recording, Trace, now, release, trace, wait};
 
 /// The length of the stretch that [`expect_rate`] judges.
 pub const STRETCH: Duration = Duration::from_secs(6);
-/// Passes before each stretch, so that credit from before the load is mostly spent.
+/// Passes before each stretch, so that the last of the credit or debt is gone.
 const LEAD_IN: Duration = Duration::from_secs(1);
 /// Debt or credit up to this many seconds of the limit is a part of steady running.
 const STEADY_BALANCE: f64 = 0.3;
@@ -35,12 +35,6 @@ impl Meter {
     /// debt to collect. A container on cgroup v1 starts unlimited, and so in debt.
     pub fn under_limit(disks: &[&Disk], limit: u32) -> Result<Self> {
         Self::with_credit_up_to(disks, limit, f64::INFINITY)
-    }
-
-    /// Also waits until the credit is spent. A load banks credit while its node is overloaded, as by the start of an
-    /// emulated kubelet, and may then be too slow to spend it within the lead-in.
-    pub fn without_credit(disks: &[&Disk], limit: u32) -> Result<Self> {
-        Self::with_credit_up_to(disks, limit, STEADY_BALANCE)
     }
 
     fn with_credit_up_to(disks: &[&Disk], limit: u32, seconds: f64) -> Result<Self> {
@@ -82,7 +76,9 @@ fn check_in_force(disk: &Disk, limit: u32, most_credit: f64) -> Result<()> {
     Ok(())
 }
 
-/// The usual check: [`Meter::under_limit`], and then [`Meter::expect`] over [`STRETCH`].
+/// The usual check: [`Meter::expect`] over [`STRETCH`], once the disks are [under the limit](Meter::under_limit) and the
+/// credit is spent. A load banks credit while its node is overloaded, and may be too slow to spend it in the lead-in.
 pub fn expect_rate(what: &str, disks: &[&Disk], limit: u32) -> Result<()> {
-    Meter::under_limit(disks, limit).with_context(|| what.to_owned())?.expect(what, limit, STRETCH)
+    let meter = Meter::with_credit_up_to(disks, limit, STEADY_BALANCE).with_context(|| what.to_owned())?;
+    meter.expect(what, limit, STRETCH)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::command::{self, text};
-use iorm_cluster_tests::{Cluster, Meter, Node, Pod, Recording, STRETCH, Scenario, expect_rate, release, wait};
+use iorm_cluster_tests::{Cluster, Meter, Node, Pod, Recording, Scenario, expect_rate, release, wait};
 
 /// A load must want more than its limit. On a busy host, fio on the emulated node manages only about 300 IOPS.
 const LIMIT: u32 = 200;
@@ -47,17 +47,16 @@ fn disruptive_holds_through_restarts_of_container_kubelet_and_agent() -> Result<
         let disk = scenario.start_writer("writer", node)?;
         expect_rate("before any restart", &[&disk], LIMIT)?;
         let recording = Recording::start(&disk)?;
-        let expect_limit = |what| Meter::without_credit(&[&disk], LIMIT)?.expect(what, LIMIT, STRETCH);
 
         disk.signal_fio("KILL")?;
         scenario.kubectl(&["wait", "pod/writer", wait::TIMEOUT_FLAG, RESTARTED])?;
-        expect_limit("after a container restart")?;
+        expect_rate("after a container restart", &[&disk], LIMIT)?;
 
         release::with_agent_outage(|| restart_kubelet(node))?;
-        expect_limit("after a kubelet restart")?;
+        expect_rate("after a kubelet restart", &[&disk], LIMIT)?;
 
         release::with_agent_outage(|| release::restart_agent(node))?;
-        expect_limit("after an agent restart")?;
+        expect_rate("after an agent restart", &[&disk], LIMIT)?;
         recording.stop()?.expect_no_gap("through the three restarts", LIMIT)?;
 
         // The kernel would keep a limit with no agent at all; only a change shows that the new one has taken over.
