@@ -126,7 +126,7 @@ impl Throttle {
         self.sudden = true;
     }
 
-    /// Says how long after its plan the last write took effect.
+    /// Says when the last write took effect: how long after the sample that it was planned from.
     pub fn written_after(&mut self, delay: Duration) {
         (self.write_delay, self.write_pending) = (delay, delay > self.config.quirks.jiffy);
         // The first limit on a device is slow for reasons of its own.

@@ -1,7 +1,7 @@
 //! One cgroup's counters and limit on one device.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use iorm_core::actuator::{Config, Throttle, Traffic};
 use iorm_core::cost::Direction;
@@ -27,13 +27,14 @@ pub struct Member {
     meter: Meter,
     /// The physical disks beneath the device. Where there are several, each has a meter of its own.
     disks: Vec<(DeviceNumber, Option<Meter>)>,
-    sampled_at: Duration,
+    /// By the clock, and not by the time of the round: on a busy node a round can take a good part of a time slice.
+    sampled_at: Instant,
     alarms: PerDirection<Option<u64>>,
     writer: Arc<LimitWriter>,
     /// What the kernel should have; `None` if that is unknown, so that everything is written.
     written: Option<Limits>,
-    /// The write that has not been seen to end.
-    pending: Option<Pending<Result<(), cgroup::Error>>>,
+    /// The write that has not been seen to end, and the time of the sample that it was planned from.
+    pending: Option<(Pending<Result<(), cgroup::Error>>, Instant)>,
     holds_files: bool,
     /// Until then, the limit is the one that an earlier agent left.
     adopted_until: Duration,
@@ -95,7 +96,7 @@ impl Member {
             config,
             meter,
             disks,
-            sampled_at: now,
+            sampled_at: Instant::now(),
             alarms: PerDirection::default(),
             // On v1 the kernel starts counting on a disk at the first write, even of "no limit".
             written: Some(present).filter(|_| if present == Limits::NONE { !kernel.is_v1() } else { settled }),
@@ -134,12 +135,13 @@ impl Member {
 
     /// Reads the counters, and returns the reads and writes since the last time. Unless the limit is `lifted`, they
     /// are recorded in the flow.
-    pub fn sample(&mut self, now: Duration, lifted: bool, kernel: &mut Kernel) -> PerDirection<Traffic> {
+    pub fn sample(&mut self, lifted: bool, kernel: &mut Kernel) -> PerDirection<Traffic> {
         self.collect_write(kernel);
         if self.pending.is_some() {
             self.throttle.write_is_pending();
         }
-        let elapsed = now.saturating_sub(std::mem::replace(&mut self.sampled_at, now));
+        let earlier = std::mem::replace(&mut self.sampled_at, Instant::now());
+        let elapsed = self.sampled_at - earlier;
         let model = &self.config.model;
         let traffic = self.meter.read(&mut self.cgroup, self.device, model, kernel).unwrap_or_else(|error| {
             self.suspect = true;
@@ -238,15 +240,18 @@ impl Member {
         }
         let (writer, present, hold) = (self.writer.clone(), self.written.replace(limits), self.throttle.is_paced());
         self.holds_files = hold;
-        self.pending = Some(kernel.write(self.device, move || {
+        let write = move || {
             writer.hold_files(hold);
             writer.set(limits, present)
-        }));
+        };
+        self.pending = Some((kernel.write(self.device, write), self.sampled_at));
     }
 
     /// Takes the outcome of the last write, if it has ended.
     pub fn collect_write(&mut self, kernel: &mut Kernel) {
-        let Some((result, delay)) = self.pending.as_ref().and_then(Pending::take) else { return };
+        let Some((write, planned_at)) = &self.pending else { return };
+        let Some((result, ended_at)) = write.take() else { return };
+        let delay = ended_at - *planned_at;
         self.pending = None;
         self.throttle.written_after(delay);
         match result {

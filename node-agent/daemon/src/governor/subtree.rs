@@ -263,7 +263,7 @@ impl Subtree {
     pub fn sample(&mut self, now: Duration, tenant: Config, prepaid: &mut u64, kernel: &mut Kernel) {
         let (mirror, lifted) = (self.is_mirror(), self.is_lifted());
         for member in self.members.values_mut() {
-            let traffic = member.sample(now, lifted, kernel);
+            let traffic = member.sample(lifted, kernel);
             add(&mut self.traffic, traffic);
             let flushed = [(traffic.read, false), (traffic.write, mirror)].into_iter().filter(|_| lifted);
             for (traffic, mirrored) in flushed.filter(|(traffic, _)| traffic.bytes > 0) {
@@ -297,7 +297,7 @@ impl Subtree {
         let lifted = self.is_lifted();
         for member in self.members.values_mut().filter(|_| !lifted) {
             if chosen(member, kernel) {
-                add(&mut self.traffic, member.sample(now, false, kernel));
+                add(&mut self.traffic, member.sample(false, kernel));
                 // A step is about to change its allowance, and a write now would make that one wait.
                 if !notice(&member.flow) {
                     member.enforce(now, kernel);

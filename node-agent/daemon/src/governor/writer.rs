@@ -45,11 +45,11 @@ struct Shared {
 #[derive(Default)]
 pub struct Writer(Arc<Shared>);
 
-/// The outcome of a write, once it is there, and how long after its submission it ended.
-pub struct Pending<T>(Arc<Mutex<Option<(T, Duration)>>>);
+/// The outcome of a write, once it is there, and when it ended.
+pub struct Pending<T>(Arc<Mutex<Option<(T, Instant)>>>);
 
 impl<T> Pending<T> {
-    pub fn take(&self) -> Option<(T, Duration)> {
+    pub fn take(&self) -> Option<(T, Instant)> {
         self.0.lock().take()
     }
 
@@ -65,11 +65,11 @@ impl Writer {
         device: DeviceNumber,
         write: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {
-        let (outcome, submitted) = (Arc::new(Mutex::new(None)), Instant::now());
+        let outcome = Arc::new(Mutex::new(None));
         let pending = Pending(outcome.clone());
         let job = move || {
             let result = write();
-            *outcome.lock() = Some((result, submitted.elapsed()));
+            *outcome.lock() = Some((result, Instant::now()));
         };
         self.0.state.lock().jobs.push_back((device, Box::new(job)));
         pending
@@ -159,8 +159,9 @@ mod tests {
         assert_eq!([stuck.is_running(), behind.is_running(), other.is_running()], [true, true, false]);
         assert_eq!(writer.frozen_devices(), [frozen]);
 
+        let thawed_at = Instant::now();
         thaw.send(()).unwrap();
         run_until(&writer, || !writer.is_busy(frozen));
-        assert!(behind.take().unwrap().1 > FROZEN);
+        assert!(behind.take().unwrap().1 > thawed_at);
     }
 }
