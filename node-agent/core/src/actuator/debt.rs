@@ -34,13 +34,15 @@ impl Window {
 pub(super) struct Debt {
     /// What has been granted in advance, but for the [error](Window::error) of the clock.
     pub most: f64,
-    /// What a write would leave in place if none do. On Linux 6.1 and 6.12 that is what an earlier write carried over, which
+    /// What a write would leave in place if no requests wait. On Linux 6.1 and 6.12 that is what an earlier write carried over, which
     /// only a request in a later slice clears.
     pub retained: f64,
     /// What has passed since the last write.
     pub used: f64,
     /// The part of that which may have passed before the write took effect.
     pub early: f64,
+    /// What writes may have carried over unused, because the other cap held the flow. It passes on top of a slice.
+    pub credit: f64,
     earlier_rate: f64,
     /// What the last write is thought to have carried over.
     carried: f64,
@@ -63,7 +65,7 @@ impl Debt {
         self.most = self.most.min(window.rate * left);
         let overflowed = !window.in_first_slice() && self.used > window.advance();
         if used > 0.0 && (overflowed || window.since_write - elapsed >= window.slice) {
-            self.retained = 0.0;
+            (self.retained, self.credit) = (0.0, 0.0);
         } else if window.in_first_slice() {
             // With a larger debt, these requests would not have passed.
             self.retained = self.retained.min((window.advance() - self.used).max(0.0));
@@ -92,6 +94,11 @@ impl Debt {
     /// Takes note of a write, at which requests are thought to have been `waiting` or not.
     pub fn written(&mut self, waiting: bool, window: Window) {
         let at_stake = self.at_stake(window);
+        if waiting && window.rate.is_finite() {
+            let before = if self.credit > 0.0 || !window.in_first_slice() { self.credit } else { -self.carried };
+            let unused = window.rate * window.since_write - self.used;
+            self.credit = (before + unused.min(window.advance())).max(0.0);
+        }
         self.earlier_rate = window.rate;
         self.retained = self.retained.max(at_stake);
         self.carried = if waiting { at_stake } else { self.retained };
@@ -133,6 +140,18 @@ mod tests {
         assert_eq!((debt.most, debt.retained.round()), (0.0, 60.0));
         debt.observe(0.2, 1.0, window(5.2), true);
         assert_eq!(debt.retained, 0.0);
+    }
+
+    #[test]
+    fn what_the_other_cap_keeps_a_flow_from_using_adds_up_until_a_request_in_a_later_slice() {
+        let mut debt = Debt::default();
+        for _ in 0..3 {
+            debt.observe(0.05, 10.0, window(0.05), true);
+            debt.written(true, window(0.05));
+        }
+        assert_eq!(debt.credit.round(), 120.0);
+        debt.observe(0.004, 1.0, window(0.2), true);
+        assert_eq!(debt.credit, 0.0);
     }
 
     #[test]

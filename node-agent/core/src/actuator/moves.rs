@@ -116,8 +116,8 @@ impl Moves {
                 let next = late_writes::one_fall_at_a_time(queue.caps, next, context.slice);
                 (moves.requests.next, moves.bytes.next) = (next.requests, next.bytes);
             } else if context.config.quirks.carryover.may_wrap() {
-                moves.requests.next =
-                    unsigned_carryover::one_fall_at_a_time(queue.caps, moves.map(|cap| cap.next)).requests;
+                let (next, least) = (moves.map(|cap| cap.next), queue.least_backstop(context));
+                moves.requests.next = unsigned_carryover::iops_cap_behind(queue.caps, next, least);
             }
             moves
         }))

@@ -328,6 +328,13 @@ impl Queue {
         }
     }
 
+    /// The lowest IOPS cap that still holds the flow if a cut of its byte cap wraps: what that cap lets through now, and
+    /// well over the IOPS cap's own debt.
+    pub fn least_backstop(&self, context: Context<'_>) -> f64 {
+        let by_bytes = self.caps.bytes * self.mix.mean.pieces / self.mix.mean.usage.bytes.max(1.0);
+        by_bytes.max(unsigned_carryover::PROOF * self.lowest(Unit::Requests, context))
+    }
+
     /// Whether a write now would find a request waiting. Each step of a cut leaves room for one request, and when that
     /// passes, the write is known to have found it.
     fn will_be_found_waiting(&self, context: Context<'_>) -> bool {
@@ -360,6 +367,9 @@ impl Queue {
         // The request that the last write released may not have been counted yet.
         let uncounted = self.is_throttled() && !self.has_progressed() && window.in_first_slice();
         let owed = debt.at_stake(window) + if waiting || uncounted { self.mix.largest()[unit] } else { 0.0 };
+        let owed = unsigned_carryover::with_late_ticks(owed, window);
+        let releasing = unit == Unit::Bytes && self.is_throttled() && self.is_divisible(context);
+        let owed = if releasing { owed.max(unsigned_carryover::uncounted_debt(window)) } else { owed };
         let replaced = waiting && self.is_throttled() && self.is_held_by_bytes(context);
         let retained = if replaced { 0.0 } else { debt.retained };
         // The byte cap covers retained debt, so the IOPS cap need not.

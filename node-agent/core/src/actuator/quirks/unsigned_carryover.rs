@@ -5,8 +5,9 @@
 //!
 //! 1. A cap always covers its debt. One that has wrapped all the same is raised to cover it, and falls from there. No
 //!    other cap falls in that write, since it may have wrapped unseen.
-//! 2. A cap does not fall when a new slice may be about to begin, since that would come with a whole slice of debt.
-//! 3. A direction's caps fall one at a time, so that the other holds the flow if one wraps.
+//! 2. A new slice comes with a whole slice of debt. So a cap does not fall when one may be about to begin, and just after
+//!    a write it falls only as far as if the flow had taken all of that write's slice.
+//! 3. The IOPS cap falls one step behind the byte cap, so that it holds the flow if that one wraps.
 //! 4. A wrap that the other cap hides shows only as overshoot. Writes then stop until the kernel has cleared it.
 
 use std::time::Duration;
@@ -17,6 +18,10 @@ use crate::actuator::time_slice;
 
 /// A write may land this late, as a part of the slice.
 const LATENESS: f64 = 0.25;
+/// On a busy virtual machine, the kernel's clock can be this many more jiffies behind. A write then finds less earned.
+const LATE_TICKS: f64 = 2.0;
+/// A cut to less than this part of a cap allows for that. Small cuts are made as a flow is paced, and could not.
+const DEEP_CUT: f64 = 0.7;
 /// A cap that has let this many times its grants through does not bind.
 pub const PROOF: f64 = 1.3;
 /// A slice, to clear the carryover, and then the time to repay the overshoot that suspends pacing.
@@ -31,7 +36,8 @@ pub fn has_wrapped(debt: &Debt, used: f64, window: Window, largest_request: f64,
     // A slice that is longer than was thought must not pass for a wrap, since raising the cap would feed that.
     let slice = time_slice::LONG.as_secs_f64();
     let slices = (window.since_write / slice).floor() + 1.0;
-    used > 0.0 && debt.used - debt.early + used > proof * slices * slice * window.rate + largest_request
+    let granted = proof * slices * slice * window.rate + debt.credit;
+    used > 0.0 && debt.used - debt.early + used > granted + largest_request
 }
 
 /// The least debt of a cap that has wrapped: more than a slice at the last write, and all that has passed since.
@@ -44,9 +50,20 @@ pub fn cover(debt: f64, window: Window) -> f64 {
     (debt / window.slice).ceil()
 }
 
+/// `debt`, and what [`LATE_TICKS`] would add to it.
+pub fn with_late_ticks(debt: f64, window: Window) -> f64 {
+    if debt > 0.0 && debt < DEEP_CUT * window.advance() { debt + LATE_TICKS * window.error() } else { debt }
+}
+
 /// Whether a throttled flow's slice may end before a write lands.
 pub fn slice_may_end(window: Window) -> bool {
     window.since_write > (1.0 - LATENESS) * window.slice
+}
+
+/// What a throttled flow may owe, whatever has been counted, while it may still be taking what the last write released.
+pub fn uncounted_debt(window: Window) -> f64 {
+    let left = window.slice - window.since_write;
+    if window.since_write < LATENESS * window.slice { window.rate * left + window.error() } else { 0.0 }
 }
 
 /// Whether pacing was `suspended` so recently that a hidden wrap may not be repaid yet.
@@ -54,10 +71,10 @@ pub fn is_settling(suspended: Option<Duration>) -> bool {
     suspended.is_some_and(|age| age < SETTLING)
 }
 
-/// `next`, with the IOPS cap left as it is while the byte cap falls by much.
-pub fn one_fall_at_a_time(present: CapRates, next: CapRates) -> CapRates {
+/// The IOPS cap of `next`. While the byte cap falls by much, it falls no lower than `least`.
+pub fn iops_cap_behind(present: CapRates, next: CapRates, least: f64) -> f64 {
     let falls = next.bytes < present.bytes / PROOF && present.requests.is_finite();
-    CapRates { requests: if falls { next.requests.max(present.requests) } else { next.requests }, ..next }
+    if falls { next.requests.max(least.ceil().min(present.requests)) } else { next.requests }
 }
 
 #[cfg(test)]
@@ -73,8 +90,20 @@ mod tests {
     }
 
     #[test]
-    fn the_iops_cap_holds_while_the_byte_cap_falls() {
-        assert_eq!(one_fall_at_a_time([1000.0, 8e6].into(), [100.0, 8e5].into()), [1000.0, 8e5].into());
-        assert_eq!(one_fall_at_a_time([1000.0, 8e5].into(), [100.0, 8e5].into()), [100.0, 8e5].into());
+    fn credit_that_is_spent_is_no_wrap() {
+        let mut debt = Debt::default();
+        debt.credit = 300.0;
+        assert_eq!([400.0, 500.0].map(|used| has_wrapped(&debt, used, WINDOW, 1.0, PROOF)), [false, true]);
+    }
+
+    #[test]
+    fn the_iops_cap_stays_behind_a_byte_cap_that_falls() {
+        let next = |bytes, least| iops_cap_behind([1000.0, bytes].into(), [100.0, 8e5].into(), least);
+        assert_eq!([next(8e6, 2000.0), next(8e6, 600.0), next(8e5, 600.0)], [1000.0, 600.0, 100.0]);
+    }
+
+    #[test]
+    fn a_deep_cut_allows_for_a_clock_that_is_behind() {
+        assert_eq!([0.0, 50.0, 90.0].map(|debt| with_late_ticks(debt, WINDOW)), [0.0, 58.0, 90.0]);
     }
 }
