@@ -4,6 +4,7 @@
 //! latency. Far over the target, it is cut to a part of what the others really get, which ends the queue at once. Near
 //! the target it moves by a few percent an interval, so that the delay of the measurement cannot make it oscillate.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::histogram::{Histogram, Percentiles, Sample};
@@ -20,8 +21,11 @@ const SMALL_CUT: f64 = 0.92;
 /// Some disks show no rise in latency until they are full. So the allowance stays under this part of the throughput
 /// that called for a cut, for this long.
 const BELOW_KNEE: (f64, Duration) = (0.85, Duration::from_secs(60));
-/// After a cut, latencies are passed over for this long, while the caps fall and the disk's queue drains.
-const DRAIN: Duration = Duration::from_millis(1200);
+/// After a cut, latencies are passed over while the caps fall and the disk's queue drains: for the first of these times,
+/// and up to the second while the others still get more than their allowance.
+const DRAIN: (Duration, Duration) = (Duration::from_millis(1200), Duration::from_secs(3));
+/// The others have not come down to their allowance while they get this many times as much, nor for this long after.
+const NOT_DOWN: (f64, Duration) = (1.15, Duration::from_millis(400));
 /// Latencies within these parts of the goal change nothing.
 const DEADBAND: (f64, f64) = (0.8, 1.15);
 /// The relative change a second for each factor of e by which the latency is outside the deadband.
@@ -77,7 +81,8 @@ pub(super) struct Load {
 pub(super) struct LatencyController {
     histogram: Histogram,
     active_at: Option<Duration>,
-    deaf_until: Duration,
+    /// From the last cut, until latencies count again.
+    draining: Range<Duration>,
     stepped_at: Duration,
     /// What the others may have together; `None` while they are not slowed.
     allowance: Option<f64>,
@@ -99,7 +104,7 @@ impl LatencyController {
         if sample.iter().any(|(_, count)| *count > 0) {
             self.active_at = Some(now);
         }
-        if now >= self.deaf_until {
+        if !self.draining.contains(&now) {
             self.histogram.push(sample);
         }
     }
@@ -113,6 +118,9 @@ impl LatencyController {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.stepped_at, now)).min(IDLE_AFTER);
         if self.active_at.is_none_or(|at| now > at + IDLE_AFTER) {
             *self = Self { stepped_at: now, ..Self::default() };
+        }
+        if self.draining.contains(&now) && self.allowance.is_some_and(|most| load.others > NOT_DOWN.0 * most) {
+            self.draining.end = (now + NOT_DOWN.1).clamp(self.draining.end, self.draining.start + DRAIN.1);
         }
         let Some(latency @ Percentiles { p10, median, p99 }) = self.histogram.percentiles() else {
             return self.allowance;
@@ -145,7 +153,7 @@ impl LatencyController {
         if load.others > load.own {
             self.ceiling.get_or_insert((BELOW_KNEE.0 * load.others, now + BELOW_KNEE.1));
         }
-        self.deaf_until = now + DRAIN;
+        self.draining = now..now + DRAIN.0;
         self.histogram.clear();
     }
 
@@ -191,6 +199,8 @@ mod tests {
         controller: LatencyController,
         now: Duration,
         allowance: Option<f64>,
+        /// No allowance binds before this.
+        caps_fall_at: Duration,
     }
 
     impl Bench {
@@ -198,7 +208,8 @@ mod tests {
         fn run(&mut self, seconds: u32, target_millis: u64, requests: u64) -> Vec<f64> {
             let step = |_| {
                 self.now += INTERVAL;
-                let others = self.allowance.unwrap_or(f64::INFINITY).min(365.0);
+                let others =
+                    self.allowance.filter(|_| self.now >= self.caps_fall_at).unwrap_or(f64::INFINITY).min(365.0);
                 let latency = Duration::from_secs_f64(0.003 / (1.0 - (others + 30.0) / 400.0));
                 // Until the disk is full, some requests find it free.
                 let fastest = if others < 365.0 { Duration::from_micros(2500) } else { latency };
@@ -217,6 +228,13 @@ mod tests {
         let parts = bench.run(30, 10, 6);
         assert!(parts[25..].iter().all(|part| (0.55..0.68).contains(part)), "{parts:?}");
         assert_eq!(bench.controller.view().state, LatencyState::Protecting);
+    }
+
+    #[test]
+    fn caps_that_are_slow_to_fall_are_not_cut_again() {
+        let mut bench = Bench { caps_fall_at: Duration::from_millis(2600), ..Bench::default() };
+        let parts = bench.run(10, 10, 6);
+        assert!(parts[15..].iter().all(|part| (0.55..0.68).contains(part)), "{parts:?}");
     }
 
     #[test]
