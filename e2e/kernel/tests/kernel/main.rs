@@ -29,10 +29,6 @@ mod stuck_disks;
 use anyhow::{Result, ensure};
 use iorm_kernel_tests::{Turn, guest};
 
-/// A kernel, and a test whose target iorm is known to miss on it. `docs/results.md` has the figures. The test runs there
-/// only when `IORM_GUEST_TESTS` asks for it.
-const KNOWN_MISS: (&str, &str) = ("6.1", "many_volumes_that_wake_at_once_keep_the_burst_bound");
-
 /// Runs the tests in a guest, with the machine to itself.
 ///
 /// `IORM_GUEST_TESTS` narrows the run to the tests whose paths hold any of its words, and `IORM_GUEST_KERNEL` to one
@@ -51,10 +47,6 @@ fn host_only_alone_the_suite_passes_in_each_v2_guest() -> Result<()> {
             command.env("IORM_GUEST_KERNEL", kernel);
         }
         command.args(["--test-threads=2", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
-        if filters.is_empty() && kernel == KNOWN_MISS.0 {
-            println!("known miss, not run on Linux {}: {}", KNOWN_MISS.0, KNOWN_MISS.1);
-            command.args(["--skip", KNOWN_MISS.1]);
-        }
         if !command.status()?.success() {
             failed.push(kernel);
         }
