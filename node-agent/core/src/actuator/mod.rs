@@ -18,7 +18,7 @@
 //! | `queue` | what is the state of one direction? |
 //! | `moves` | how near to its target can each cap get now? |
 //! | `throttle` | what is written, and when? |
-//! | `quirks` | what must be done differently on some kernels? |
+//! | `quirks`, `queue::wraps` | what must be done differently on some kernels? |
 
 mod billing;
 mod caps;

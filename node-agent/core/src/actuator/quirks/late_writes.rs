@@ -50,12 +50,12 @@ impl Lateness {
 
 /// Whether a sample of `elapsed` seconds shows that no cap owes more than a slice: a request has passed after any wrap
 /// has ended, or the time has paid for all that passed.
-pub fn is_repaid(debts: &PerUnit<Debt>, windows: PerUnit<Window>, elapsed: f64, requests: u64) -> bool {
+pub fn is_repaid(debts: &PerUnit<Debt>, windows: PerUnit<Window>, elapsed: f64, any_passed: bool) -> bool {
     let Window { since_write, slice, .. } = windows.bytes;
     let exceeds = |(debt, window): (&Debt, &Window)| debt.used - debt.early > window.rate * (since_write + slice);
     let wrap_ends = slice * if debts.iter().zip(windows.iter()).any(exceeds) { WRAP_ENDS.1 } else { WRAP_ENDS.0 };
     let paid_for = debts.iter().all(|debt| debt.most == 0.0);
-    since_write >= wrap_ends && (paid_for || (requests > 0 && since_write - elapsed >= wrap_ends))
+    since_write >= wrap_ends && (paid_for || (any_passed && since_write - elapsed >= wrap_ends))
 }
 
 /// `next`, with only the deeper of its falls. The kernel rounds what an IOPS cap earns down, so that one needs room for a

@@ -1,7 +1,10 @@
 //! One direction of a throttle: what it does, whether it waits, and how far its caps can move now.
 
+mod wraps;
+
 use std::time::Duration;
 
+use self::wraps::Wraps;
 use super::billing::{self, Bill, Billing, SLOW_REQUEST};
 use super::caps::{CapRates, NO_CAPS};
 use super::config::Config;
@@ -9,7 +12,7 @@ use super::debt::{Debt, Window};
 use super::mix::{Load, Mix};
 use super::pacing::{FAST_SAMPLE, Silence};
 use super::quirks::credit_overflow::CarriedCredit;
-use super::quirks::{hidden_request, late_writes, unsigned_carryover};
+use super::quirks::hidden_request;
 use super::target::{State, Target, targets};
 use crate::cost::{Direction, Traffic};
 use crate::divide::{Part, ROOM};
@@ -39,7 +42,7 @@ pub(super) struct Context<'a> {
     pub since_write: Duration,
     /// The present sample may hold requests that passed under the caps before the last write.
     pub write_pending: bool,
-    /// Caps can wrap, writes are [late](late_writes), and requests are small enough for either cap to hold the flow.
+    /// Caps can wrap, writes are [late](super::quirks::late_writes), and requests are small enough for either cap to hold the flow.
     pub late_writes: bool,
     pub may_pace: bool,
     /// A flow that has used its room is taken to wait at once.
@@ -61,12 +64,7 @@ pub(super) struct Queue {
     surging_for: Duration,
     surged: bool,
     credit: CarriedCredit,
-    /// The caps that may have more debt than they cover, and those that have wrapped since the last write. The byte cap is
-    /// always at risk: it can retain a debt through any number of writes, and nothing holds the flow if it wraps unseen.
-    at_risk: PerUnit<bool>,
-    wrapped: PerUnit<bool>,
-    /// It was busy at the last write, and has not shown since that it owes no more than a slice.
-    repaying: bool,
+    wraps: Wraps,
     /// How much longer the debt of a deep cut may stall it. Requests that pass meanwhile do not show that this debt is
     /// gone, since the kernel may have let them through before the cut.
     stalled_for: Duration,
@@ -86,9 +84,7 @@ impl Queue {
             surging_for: Duration::ZERO,
             surged: false,
             credit: CarriedCredit::default(),
-            at_risk: PerUnit::default(),
-            wrapped: PerUnit::default(),
-            repaying: false,
+            wraps: Wraps::default(),
             stalled_for: Duration::ZERO,
         }
     }
@@ -99,34 +95,7 @@ impl Queue {
         let slice = context.slice.as_secs_f64();
         self.mix.observe(elapsed, load);
         self.silence.observe(elapsed, traffic.requests, context.since_write, context.slice);
-        let proof = if context.late_writes { late_writes::PROOF } else { unsigned_carryover::PROOF };
-        self.stalled_for = self.stalled_for.saturating_sub(elapsed);
-        let may_not_bind =
-            context.write_pending || !self.stalled_for.is_zero() || (context.late_writes && self.repaying);
-        // A request can also follow a write by chance, or because the write released the other direction. Where caps can
-        // wrap, that mistake would hide a debt.
-        let were_waiting = traffic.requests > 0
-            && (!context.config.quirks.carryover.may_wrap() || (self.is_throttled() && !context.mixed));
-        for unit in UNITS {
-            let (used, window) = (load.amounts()[unit], self.window(unit, context));
-            if context.write_pending {
-                self.debts[unit].await_write(seconds, used, window);
-            }
-            if self.at_risk[unit]
-                && unsigned_carryover::has_wrapped(&self.debts[unit], used, window, self.mix.largest()[unit], proof)
-            {
-                self.wrapped[unit] = true;
-                self.debts[unit].most =
-                    self.debts[unit].most.max(unsigned_carryover::least_debt(&self.debts[unit], window));
-            }
-            let binds = !self.wrapped[unit] && !may_not_bind;
-            self.debts[unit].observe(seconds, used, window, binds);
-            if binds && were_waiting && window.rate.is_finite() {
-                self.debts[unit].released(window);
-            }
-        }
-        let windows = PerUnit::from_fn(|unit| self.window(unit, context));
-        self.repaying &= !late_writes::is_repaid(&self.debts, windows, seconds, traffic.requests);
+        self.observe_debts(elapsed, load, context);
         let later_slice = traffic.requests > 0 && context.since_write >= context.slice + context.config.quirks.jiffy;
         self.credit.observe(elapsed, self.caps.requests, later_slice);
 
@@ -149,6 +118,25 @@ impl Queue {
         self.gauge.record(seconds, bill.usage, self.is_throttled());
         self.gauge.fold(ALPHA, context.config.interval.as_secs_f64());
         bill
+    }
+
+    fn observe_debts(&mut self, elapsed: Duration, load: Load, context: Context<'_>) {
+        let seconds = elapsed.as_secs_f64();
+        self.stalled_for = self.stalled_for.saturating_sub(elapsed);
+        let were_waiting = load.requests > 0.0 && !self.may_follow_a_write_by_chance(context);
+        for unit in UNITS {
+            let (used, window) = (load.amounts()[unit], self.window(unit, context));
+            if context.write_pending {
+                self.debts[unit].await_write(seconds, used, window);
+            }
+            let may_wrap = self.look_for_wrap(unit, used, context);
+            let binds = !may_wrap && !context.write_pending && self.stalled_for.is_zero();
+            self.debts[unit].observe(seconds, used, window, binds);
+            if binds && were_waiting && window.rate.is_finite() {
+                self.debts[unit].released(window);
+            }
+        }
+        self.look_for_repayment(seconds, load.requests > 0.0, context);
     }
 
     /// The seconds of its caps that it takes in `seconds`, if it grows no more than a free load may.
@@ -216,23 +204,6 @@ impl Queue {
         context.may_pace && self.is_throttled() && self.is_divisible(context) && !self.credit.needs_rest()
     }
 
-    pub fn has_wrapped(&self) -> bool {
-        self.wrapped.iter().any(|wrapped| *wrapped)
-    }
-
-    pub fn may_be_repaying(&self) -> bool {
-        self.repaying
-    }
-
-    /// Whether its IOPS cap, which counts on requests of one quantum, would hold it near its byte cap.
-    pub fn has_small_requests(&self, config: &Config) -> bool {
-        self.mix.largest().bytes <= 2.0 * config.model.baseline_block.get() as f64
-    }
-
-    fn has_lost_both_caps(&self) -> bool {
-        UNITS.into_iter().all(|unit| self.wrapped[unit] || self.caps[unit].is_infinite())
-    }
-
     pub fn needs_rest(&self) -> bool {
         self.credit.needs_rest()
     }
@@ -243,11 +214,6 @@ impl Queue {
             return self.is_throttled() && self.silence.length < context.slice;
         }
         (self.is_throttled() || self.has_progressed()) && UNITS.into_iter().any(|unit| self.lacks_room(unit, context))
-    }
-
-    /// Whether nothing but its byte cap can explain a silence. The IOPS cap may have credit from pacing.
-    fn is_held_by_bytes(&self, context: Context<'_>) -> bool {
-        !context.mixed && self.lacks_room(Unit::Bytes, context)
     }
 
     fn lacks_room(&self, unit: Unit, context: Context<'_>) -> bool {
@@ -319,20 +285,11 @@ impl Queue {
 
     /// The lowest value that a cap can take now. It is higher than the present one only if that would wrap.
     pub fn lowest(&self, unit: Unit, context: Context<'_>) -> f64 {
-        if !context.config.quirks.carryover.may_wrap() {
-            self.lowest_with_short_stall(unit, context)
-        } else if context.late_writes && (self.repaying || self.is_busy(context)) && !self.has_lost_both_caps() {
-            self.lowest_for_late_write(unit)
+        if context.config.quirks.carryover.may_wrap() {
+            self.lowest_where_caps_wrap(unit, context)
         } else {
-            self.lowest_without_wrap(unit, context)
+            self.lowest_with_short_stall(unit, context)
         }
-    }
-
-    /// The lowest IOPS cap that still holds the flow if a cut of its byte cap wraps: what that cap lets through now, and
-    /// well over the IOPS cap's own debt.
-    pub fn least_backstop(&self, context: Context<'_>) -> f64 {
-        let by_bytes = self.caps.bytes * self.mix.mean.pieces / self.mix.mean.usage.bytes.max(1.0);
-        by_bytes.max(unsigned_carryover::PROOF * self.lowest(Unit::Requests, context))
     }
 
     /// Whether a write now would find a request waiting. Each step of a cut leaves room for one request, and when that
@@ -352,62 +309,20 @@ impl Queue {
         (owed / STALLED_SLICES / window.slice).ceil().min(window.rate)
     }
 
-    /// Under [`late_writes`]: a fixed part of the flow's present pace.
-    fn lowest_for_late_write(&self, unit: Unit) -> f64 {
-        let by_caps = 1.0 / self.mix.mean.seconds_under(self.caps);
-        let by_use = ROOM * self.gauge.peak.iops / self.mix.mean.usage.charge;
-        let pace = self.mix.mean.amounts()[unit] * if self.is_throttled() { by_caps } else { by_caps.min(by_use) };
-        (pace / late_writes::DEEPEST_CUT).ceil().min(self.caps[unit])
-    }
-
-    /// Under [`unsigned_carryover`]: the cap that covers the debt in one slice.
-    fn lowest_without_wrap(&self, unit: Unit, context: Context<'_>) -> f64 {
-        let (debt, window) = (&self.debts[unit], self.window(unit, context));
-        let waiting = self.will_be_found_waiting(context);
-        // The request that the last write released may not have been counted yet.
-        let uncounted = self.is_throttled() && !self.has_progressed() && window.in_first_slice();
-        let owed = debt.at_stake(window) + if waiting || uncounted { self.mix.largest()[unit] } else { 0.0 };
-        let owed = unsigned_carryover::with_late_ticks(owed, window);
-        let releasing = unit == Unit::Bytes && self.is_throttled() && self.is_divisible(context);
-        let owed = if releasing { owed.max(unsigned_carryover::uncounted_debt(window)) } else { owed };
-        let replaced = waiting && self.is_throttled() && self.is_held_by_bytes(context);
-        let retained = if replaced { 0.0 } else { debt.retained };
-        // The byte cap covers retained debt, so the IOPS cap need not.
-        let (owed, must_cover) = match unit {
-            Unit::Bytes => (owed.max(retained), retained),
-            Unit::Requests => (owed.ceil().max(retained / STALLED_SLICES), 0.0),
-        };
-        let must_cover = if self.wrapped[unit] { debt.most + window.error() } else { must_cover };
-        // A flow that its disk holds just under the cap takes no slice at once.
-        let takes_slices = self.is_throttled() && (self.is_silent() || debt.most > window.advance() / 2.0);
-        let frozen = takes_slices && self.is_divisible(context) && unsigned_carryover::slice_may_end(window);
-        let lowest = if frozen { window.rate } else { unsigned_carryover::cover(owed, window).min(window.rate) };
-        lowest.max(unsigned_carryover::cover(must_cover, window))
-    }
-
     pub fn written(&mut self, caps: CapRates, context: Context<'_>) {
         let waiting = self.is_waiting(context);
         for unit in UNITS {
             let window = self.window(unit, context);
-            if unit == Unit::Requests && waiting && context.config.quirks.carryover.may_wrap() {
-                // The kernel counts whole requests, and rounds what was earned down.
-                self.debts.requests.most = self.debts.requests.most.ceil();
-            }
-            if waiting && caps[unit] < self.caps[unit] && !context.config.quirks.carryover.may_wrap() {
+            if waiting && context.config.quirks.carryover.may_wrap() {
+                self.round_up_debt(unit);
+            } else if waiting && caps[unit] < self.caps[unit] {
                 let slices = self.debts[unit].at_stake(window) / caps[unit] / window.slice;
                 self.stalled_for = self.stalled_for.max(context.slice.mul_f64(slices.clamp(1.0, STALLED_SLICES) - 1.0));
             }
             self.debts[unit].written(waiting, window);
-            let uncovered = self.debts[unit].retained > caps[unit] * context.slice.as_secs_f64();
-            self.at_risk[unit] = context.config.quirks.carryover.may_wrap()
-                && (unit == Unit::Bytes
-                    || context.late_writes
-                    || uncovered
-                    || self.wrapped[unit]
-                    || caps[unit] < self.caps[unit]);
         }
-        self.repaying = self.is_throttled() || self.silence.length < late_writes::LONGEST_STALL;
-        (self.caps, self.wrapped, self.surged) = (caps, PerUnit::default(), false);
+        self.wraps = self.wraps_after_write(caps, context);
+        (self.caps, self.surged) = (caps, false);
     }
 }
 
