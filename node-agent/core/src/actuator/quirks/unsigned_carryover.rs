@@ -18,8 +18,9 @@ use crate::actuator::time_slice;
 
 /// A write may land this late, as a part of the slice.
 const LATENESS: f64 = 0.25;
-/// On a busy virtual machine, the kernel's clock can be this many more jiffies behind. A write then finds less earned.
-const LATE_TICKS: f64 = 2.0;
+/// On a busy virtual machine the kernel's clock ticks late, so a write finds less earned. This part of a slice is allowed
+/// for that. It is no fixed time, since that would leave a short slice no room for any cut.
+const LATE_TICKS: f64 = 0.08;
 /// A cut to less than this part of a cap allows for that. Small cuts are made as a flow is paced, and could not.
 const DEEP_CUT: f64 = 0.7;
 /// A cap that has let this many times its grants through does not bind.
@@ -52,7 +53,7 @@ pub fn cover(debt: f64, window: Window) -> f64 {
 
 /// `debt`, and what [`LATE_TICKS`] would add to it.
 pub fn with_late_ticks(debt: f64, window: Window) -> f64 {
-    if debt > 0.0 && debt < DEEP_CUT * window.advance() { debt + LATE_TICKS * window.error() } else { debt }
+    if debt > 0.0 && debt < DEEP_CUT * window.advance() { debt + LATE_TICKS * window.advance() } else { debt }
 }
 
 /// Whether a throttled flow's slice may end before a write lands.
