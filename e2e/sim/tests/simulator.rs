@@ -40,6 +40,7 @@ fn the_bounds_hold_where_a_cap_is_hard_to_lower() {
         (3090, Kernel::V2Old, "a load that stops while it is paced"),
         (47, Kernel::V2Old, "a light load that retains debt from pacing, and then wakes"),
         (67, Kernel::V2Old, "reads that follow released writes"),
+        (3946, Kernel::V2Old, "a load that slows down just before a deep cut"),
         (507_975, Kernel::V2Old, "a byte cap that earns credit while the IOPS cap holds the flow"),
         (1527, Kernel::V1, "hosts that are throttled too briefly to report it"),
         (102_071, Kernel::V1, "reads and writes on cgroup v1, where only one cap falls at a time"),
