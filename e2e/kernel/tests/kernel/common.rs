@@ -92,7 +92,8 @@ pub fn finish_shell(cgroup: &Cgroup, script: &str) -> Result<()> {
 /// Makes so many partitions of 6 MiB each.
 ///
 /// If sfdisk told the kernel of them, it would also sync every filesystem of the machine. Other tests' agents would
-/// rightly take that for an outsider who waits, and lift their limits.
+/// rightly take that for an outsider who waits, and lift their limits. partx also serves kernels that are built with no
+/// parser for partition tables.
 pub fn partition(disk: &LoopDevice, count: usize) -> Result<()> {
     let script = r#"printf "$2" | sfdisk --quiet --no-reread --no-tell-kernel $1; partx --update $1"#;
     run(Command::new("sh").args(["-ec", script, "sh"]).arg(disk.path()).arg(",6M\n".repeat(count))).map(drop)

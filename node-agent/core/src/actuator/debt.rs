@@ -34,8 +34,8 @@ impl Window {
 pub(super) struct Debt {
     /// What has been granted in advance, but for the [error](Window::error) of the clock.
     pub most: f64,
-    /// What a write would leave in place if no requests wait. On Linux 6.1 and 6.12 that is what an earlier write carried over, which
-    /// only a request in a later slice clears.
+    /// What a write would leave in place if no requests wait. On Linux 6.1 and 6.12 that is what an earlier write
+    /// carried over, which only a request in a later slice clears.
     pub retained: f64,
     /// What has passed since the last write.
     pub used: f64,

@@ -1,15 +1,12 @@
 //! Each cap's way from its present value to its target, and how much of that way is open now.
 
-use super::caps::CapRates;
+use super::caps::{CapRates, DEEP_CUT};
 use super::queue::{Context, Queue};
 use super::quirks::{late_writes, unsigned_carryover};
 use super::target::{Role, Target};
 use crate::cost::Direction;
 use crate::keyed::{PerDirection, PerUnit, Unit};
 
-/// A step that leaves more than this part of a cap is not worth a write, unless it is the last one. A cut to less than
-/// this part is a deep one.
-const LEAST_STEP: f64 = 0.7;
 /// The least step of a small cut under pacing, whose writes are made anyway.
 const LEAST_PACED_STEP: f64 = 0.99;
 /// The least step of a deep cut under pacing. Each lets a request through, so they must be few.
@@ -26,6 +23,8 @@ pub(super) type Targets = PerDirection<PerUnit<Target>>;
 pub(super) struct Move {
     present: f64,
     target: Target,
+    /// What its debt lets it fall to.
+    lowest: f64,
     /// As near to the target as it can get now.
     next: f64,
     pub off_target: bool,
@@ -45,7 +44,7 @@ impl Move {
         } else {
             0.0
         };
-        let small = (LEAST_STEP * present..LEAP * present).contains(&target.rate);
+        let small = (DEEP_CUT * present..LEAP * present).contains(&target.rate);
         let next = if small && target.role == Role::Binding && queue.is_paced(context) {
             target.rate.min((present * GENTLE_RISE).ceil()).max(queue.lowest_without_stall(unit, context))
         } else {
@@ -54,6 +53,7 @@ impl Move {
         Self {
             present,
             target,
+            lowest,
             next: next.max(lowest),
             off_target: if forced { present != target.rate } else { !target.accepts(present, context.since_write) },
             must_rise: lowest > present,
@@ -72,12 +72,13 @@ impl Move {
         self.off_target && self.next > self.target.rate
     }
 
+    /// A step down is worth a write only if it is deep, or the last one.
     pub fn is_worthwhile(&self) -> bool {
-        self.off_target && (!self.is_held_up() || self.factor() <= LEAST_STEP)
+        self.off_target && (!self.is_held_up() || self.factor() <= DEEP_CUT)
     }
 
     pub fn is_deep_cut(&self) -> bool {
-        self.off_target && self.busy && self.factor() <= LEAST_STEP
+        self.off_target && self.busy && self.factor() <= DEEP_CUT
     }
 
     pub fn is_leap(&self) -> bool {
@@ -90,7 +91,7 @@ impl Move {
 
     /// Whether it paces a flow, and is being cut, and has not yet repaid enough of its debt for a step.
     pub fn is_too_small_a_step(&self) -> bool {
-        let least = if self.target.rate < LEAST_STEP * self.present { LEAST_DEEP_STEP } else { LEAST_PACED_STEP };
+        let least = if self.target.rate < DEEP_CUT * self.present { LEAST_DEEP_STEP } else { LEAST_PACED_STEP };
         self.is_held_up() && self.target.role == Role::Binding && self.waiting && self.factor() > least
     }
 
@@ -116,7 +117,7 @@ impl Moves {
                 let next = late_writes::one_fall_at_a_time(queue.caps, next, context.slice);
                 (moves.requests.next, moves.bytes.next) = (next.requests, next.bytes);
             } else if context.config.quirks.carryover.may_wrap() {
-                let (next, least) = (moves.map(|cap| cap.next), queue.least_backstop(context));
+                let (next, least) = (moves.map(|cap| cap.next), queue.least_backstop(moves.requests.lowest));
                 moves.requests.next = unsigned_carryover::iops_cap_behind(queue.caps, next, least);
             }
             moves

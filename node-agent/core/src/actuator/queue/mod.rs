@@ -42,7 +42,8 @@ pub(super) struct Context<'a> {
     pub since_write: Duration,
     /// The present sample may hold requests that passed under the caps before the last write.
     pub write_pending: bool,
-    /// Caps can wrap, writes are [late](super::quirks::late_writes), and requests are small enough for either cap to hold the flow.
+    /// Caps can wrap, writes are [late](super::quirks::late_writes), and requests are small enough for either cap to
+    /// hold the flow.
     pub late_writes: bool,
     pub may_pace: bool,
     /// A flow that has used its room is taken to wait at once.
@@ -310,12 +311,13 @@ impl Queue {
     }
 
     pub fn written(&mut self, caps: CapRates, context: Context<'_>) {
-        let waiting = self.is_waiting(context);
+        let (waiting, may_wrap) = (self.is_waiting(context), context.config.quirks.carryover.may_wrap());
+        if waiting && may_wrap {
+            self.round_up_debt();
+        }
         for unit in UNITS {
             let window = self.window(unit, context);
-            if waiting && context.config.quirks.carryover.may_wrap() {
-                self.round_up_debt(unit);
-            } else if waiting && caps[unit] < self.caps[unit] {
+            if waiting && !may_wrap && caps[unit] < self.caps[unit] {
                 let slices = self.debts[unit].at_stake(window) / caps[unit] / window.slice;
                 self.stalled_for = self.stalled_for.max(context.slice.mul_f64(slices.clamp(1.0, STALLED_SLICES) - 1.0));
             }

@@ -34,10 +34,10 @@ impl Queue {
     }
 
     /// The lowest IOPS cap that still holds the flow if a cut of its byte cap wraps: what that cap lets through now, and
-    /// well over the IOPS cap's own debt.
-    pub fn least_backstop(&self, context: Context<'_>) -> f64 {
+    /// well over the `lowest` that the IOPS cap's own debt allows.
+    pub fn least_backstop(&self, lowest: f64) -> f64 {
         let by_bytes = self.caps.bytes * self.mix.mean.pieces / self.mix.mean.usage.bytes.max(1.0);
-        by_bytes.max(unsigned_carryover::PROOF * self.lowest(Unit::Requests, context))
+        by_bytes.max(unsigned_carryover::PROOF * lowest)
     }
 
     /// Whether a request just after a write may not have waited: it came by chance, or because the write released the
@@ -64,10 +64,8 @@ impl Queue {
     }
 
     /// The kernel counts whole requests, and rounds what was earned down.
-    pub(super) fn round_up_debt(&mut self, unit: Unit) {
-        if unit == Unit::Requests {
-            self.debts.requests.most = self.debts.requests.most.ceil();
-        }
+    pub(super) fn round_up_debt(&mut self) {
+        self.debts.requests.most = self.debts.requests.most.ceil();
     }
 
     pub(super) fn wraps_after_write(&self, caps: CapRates, context: Context<'_>) -> Wraps {

@@ -12,7 +12,7 @@
 
 use std::time::Duration;
 
-use crate::actuator::caps::CapRates;
+use crate::actuator::caps::{CapRates, DEEP_CUT};
 use crate::actuator::debt::{Debt, Window};
 use crate::actuator::time_slice;
 
@@ -21,8 +21,6 @@ const LATENESS: f64 = 0.25;
 /// On a busy virtual machine the kernel's clock ticks late, so a write finds less earned. This part of a slice is allowed
 /// for that. It is no fixed time, since that would leave a short slice no room for any cut.
 const LATE_TICKS: f64 = 0.08;
-/// A cut to less than this part of a cap allows for that. Small cuts are made as a flow is paced, and could not.
-const DEEP_CUT: f64 = 0.7;
 /// A cap that has let this many times its grants through does not bind.
 pub const PROOF: f64 = 1.3;
 /// A slice, to clear the carryover, and then the time to repay the overshoot that suspends pacing.
@@ -51,7 +49,7 @@ pub fn cover(debt: f64, window: Window) -> f64 {
     (debt / window.slice).ceil()
 }
 
-/// `debt`, and what [`LATE_TICKS`] would add to it.
+/// `debt`, and for a deep cut what [`LATE_TICKS`] would add to it. The small cuts of pacing have no room for that.
 pub fn with_late_ticks(debt: f64, window: Window) -> f64 {
     if debt > 0.0 && debt < DEEP_CUT * window.advance() { debt + LATE_TICKS * window.advance() } else { debt }
 }
