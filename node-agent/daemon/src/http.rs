@@ -1,13 +1,16 @@
 //! The agent's routes: `/healthz`, `/readyz`, `/metrics` and `/status`.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::Context;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
 use prometheus_client::metrics::histogram::Histogram;
+use tokio::net::TcpListener;
 
 use crate::governor::Handle;
 use crate::metrics;
@@ -17,13 +20,44 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 type Refusal = (StatusCode, &'static str);
 
+#[derive(Debug, clap::Args)]
+#[group(id = "http")]
+pub struct Args {
+    /// The address of /healthz, /readyz, /metrics and /status
+    #[arg(long, env = "IORM_HTTP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9750")]
+    http_listen: SocketAddr,
+}
+
+impl Args {
+    pub async fn bind(&self) -> anyhow::Result<Server> {
+        let listener = TcpListener::bind(self.http_listen).await.with_context(|| {
+            format!("cannot bind --http-listen {}; choose a free port on an address of this host", self.http_listen)
+        })?;
+        Ok(Server { listener })
+    }
+}
+
+pub struct Server {
+    listener: TcpListener,
+}
+
+impl Server {
+    pub fn address(&self) -> std::io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    pub async fn serve(self, handle: Handle, durations: Histogram) -> anyhow::Result<()> {
+        axum::serve(self.listener, router(handle, durations)).await.context("the HTTP server failed")
+    }
+}
+
 #[derive(Clone)]
 struct Agent {
     handle: Handle,
     durations: Histogram,
 }
 
-pub fn router(handle: Handle, durations: Histogram) -> Router {
+fn router(handle: Handle, durations: Histogram) -> Router {
     Router::new()
         .route("/healthz", get(async |State(agent): State<Agent>| answer(agent.handle.ping()).await.map(|_| "ok\n")))
         .route("/readyz", get(ready))

@@ -1,6 +1,5 @@
 //! `iorm-agent run`: puts the agent together, and waits for the signal to stop.
 
-use std::net::SocketAddr;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -31,9 +30,6 @@ pub struct Args {
     /// Where the agent keeps what it needs after a restart; made if missing
     #[arg(long, env = "IORM_STATE_DIR", value_name = "DIR")]
     state_dir: PathBuf,
-    /// The address of /healthz, /readyz, /metrics and /status
-    #[arg(long, env = "IORM_HTTP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9750")]
-    http_listen: SocketAddr,
     /// The Unix socket for CSI sidecars and gates [default: STATE_DIR/agent.sock]
     #[arg(long, env = "IORM_SOCKET", value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -64,6 +60,8 @@ pub struct Args {
     /// The form of the log; RUST_LOG sets its level
     #[arg(long, env = "IORM_LOG_FORMAT", value_enum, default_value = "text")]
     log_format: LogFormat,
+    #[command(flatten)]
+    http: http::Args,
     #[command(flatten)]
     source: sources::Args,
     #[command(flatten)]
@@ -112,9 +110,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let journal = Journal::open(&args.state_dir)?;
     let endpoint = args.gossip.open()?;
-    let listener = tokio::net::TcpListener::bind(args.http_listen).await.with_context(|| {
-        format!("cannot bind --http-listen {}; choose a free port on an address of this host", args.http_listen)
-    })?;
+    let server = args.http.bind().await?;
 
     let model = CostModel {
         baseline_block: args.baseline_block,
@@ -158,10 +154,10 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         let hook = sources::start(args.source, context).await?;
         grpc::serve(&socket, handle.clone(), hook)?.await
     };
-    info!(version = env!("CARGO_PKG_VERSION"), http = %listener.local_addr()?, gossip = %endpoint.address, "the agent is running");
+    info!(version = env!("CARGO_PKG_VERSION"), http = %server.address()?, gossip = %endpoint.address, "the agent is running");
     let result = tokio::select! {
         result = services => result,
-        result = axum::serve(listener, http::router(handle.clone(), durations)) => result.context("the HTTP server failed"),
+        result = server.serve(handle.clone(), durations) => result,
         () = handle.stopped() => bail!("the control loop has ended; its limits stay as they are"),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
