@@ -13,8 +13,8 @@ help: ## List the tasks
 
 demo: ## Watch 8 agents share one budget; on real cgroups if run as root
 	@e2e/setup/install.sh build
-	cargo build --locked --release --package iorm-agent
-	"$(IORM_BIN_DIR)/iorm-agent" demo
+	cargo build --locked --release --package iorm-agent --package iorm-demo
+	"$(IORM_BIN_DIR)/iorm-demo"
 
 build: ## Build every program, into target/release
 	@e2e/setup/install.sh build

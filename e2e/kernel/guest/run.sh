@@ -27,7 +27,7 @@ cp -r "$kernel/root" "$root"
 mkdir -p "$root"/{bin,dev,etc,opt/iorm,out,proc,run,sys,tmp,usr/bin}
 add "$(command -v busybox)" /bin
 for tool in "${tools[@]}"; do add "$(command -v "$tool")" /usr/bin; done
-for program in iorm-agent ${IORM_GUEST_PROGRAMS:-}; do
+for program in iorm-agent iorm-demo; do
     add "${IORM_BIN_DIR:-$here/../../../target/debug}/$program" /opt/iorm
 done
 add "$(command -v "$1")" /usr/bin

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use iorm_agent_api::status::{AgentStatus, TenantStatus};
-use iorm_linux::scratch::{Cgroup, Process};
+use iorm_scratch::{Cgroup, Process};
 use rustix::process::Signal;
 
 use crate::{Namespace, program, wait_for};

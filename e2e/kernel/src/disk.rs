@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::{LoopDevice, Process};
+use iorm_scratch::{LoopDevice, Process};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Rig, guest, program, run};
@@ -95,8 +95,8 @@ impl Disk {
 
     /// The demo's slow disk, in the guest too.
     pub fn served(rig: &Rig) -> Result<Self> {
-        let mut command = Command::new(program("iorm-agent"));
-        command.args(["demo", "slow-disk"]).arg(rig.folder()).arg(format!("--mib={MIB}"));
+        let mut command = Command::new(program("iorm-demo"));
+        command.arg("slow-disk").arg(rig.folder()).arg(format!("--mib={MIB}"));
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut server = rig.spawn(command)?;
         let mut line = String::new();

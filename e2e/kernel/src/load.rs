@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use iorm_linux::scratch::{Cgroup, Process};
+use iorm_scratch::{Cgroup, Process};
 use rustix::process::Signal;
 use serde_json::Value;
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
-use iorm_linux::scratch::{Cgroup, Process};
+use iorm_scratch::{Cgroup, Process};
 
 use crate::{Agent, Load, Rig, program, wait_for};
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 use iorm_agent_api::status::{AgentStatus, DiskStatus, VolumeStatus};
-use iorm_linux::scratch::Cgroup;
+use iorm_scratch::Cgroup;
 
 use crate::{Clock, Disk, Load, Requests, Rig, pause, throttle, windows};
 

@@ -1,7 +1,7 @@
 //! Loads at their limit, first under a fixed `io.max` and then under an agent.
 
 use anyhow::Result;
-use iorm_linux::scratch::Cgroup;
+use iorm_scratch::Cgroup;
 
 use crate::{Clock, Disk, Load, Rig, throttle, whole};
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::DiskCounters;
+use iorm_scratch::DiskCounters;
 
 use crate::{Volume, pause, windows};
 

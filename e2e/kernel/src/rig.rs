@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::{Cgroup, LoopDevice, Process, Scratch};
+use iorm_scratch::{Cgroup, LoopDevice, Process, Scratch};
 
 use crate::turn::Hosts;
 use crate::{Agent, Load, Network, Turn, wait_for};

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use iorm_linux::scratch::Process;
+use iorm_scratch::Process;
 
 use crate::{Volume, program};
 
@@ -31,8 +31,8 @@ pub struct Stream(Process);
 impl Stream {
     /// Starts it at a rate of zero.
     pub fn new(volume: &Volume, Shape { kib, depth, read_percent }: Shape) -> Result<Self> {
-        let mut command = Command::new(program("iorm-agent"));
-        command.arg("demo-load").arg(volume.disk.path()).stdin(Stdio::piped());
+        let mut command = Command::new(program("iorm-demo"));
+        command.arg("load").arg(volume.disk.path()).stdin(Stdio::piped());
         command.args([format!("--block={}", kib << 10), format!("--depth={depth}"), format!("--reads={read_percent}")]);
         Ok(Self(volume.cgroup.spawn(command)?))
     }

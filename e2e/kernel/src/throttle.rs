@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::Cgroup;
+use iorm_scratch::Cgroup;
 
 /// Writes a fixed limit. `key` is one of `io.max`'s: `riops`, `wiops`, `rbps` or `wbps`.
 pub fn throttle(cgroup: &Cgroup, disk: DeviceNumber, key: &str, limit: u32) -> Result<()> {

@@ -61,8 +61,8 @@ impl Fleet {
     }
 
     fn time(&self, volume: &Volume) -> Result<f64> {
-        let mut command = Command::new(program("iorm-agent"));
-        command.arg("demo-load").arg(volume.disk.path()).arg("--reads=100").stdout(Stdio::piped());
+        let mut command = Command::new(program("iorm-demo"));
+        command.arg("load").arg(volume.disk.path()).arg("--reads=100").stdout(Stdio::piped());
         command.arg(format!("--query={}", whole(QUERY * self.limit)));
         let mut query = volume.cgroup.spawn(command)?;
         let output = std::io::read_to_string(query.stdout.take().context("a query has no output")?)?;

@@ -4,7 +4,6 @@ mod assignment;
 mod calibrate;
 mod cgroup_device;
 mod check;
-mod demo;
 mod gossip;
 mod governor;
 mod grpc;
@@ -33,11 +32,6 @@ enum Command {
     Check(check::Args),
     /// Measure a disk, and print a HardwareGeneration for it
     Calibrate(calibrate::Args),
-    /// Show eight agents on this machine sharing a budget, beside static shares
-    Demo(demo::Args),
-    /// The demo's load generator
-    #[command(hide = true)]
-    DemoLoad(demo::load::Args),
     /// Remove the limits that a stopped agent left
     Release(release::Args),
 }
@@ -47,8 +41,6 @@ fn main() -> ExitCode {
         Command::Run(args) => run::run(*args).map(|()| ExitCode::SUCCESS),
         Command::Check(args) => check::run(args),
         Command::Calibrate(args) => calibrate::run(args),
-        Command::Demo(args) => demo::run(&args).map(|()| ExitCode::SUCCESS),
-        Command::DemoLoad(args) => demo::load::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Release(args) => release::run(&args).map(|()| ExitCode::SUCCESS),
     };
     result.unwrap_or_else(|error| {

@@ -6,7 +6,6 @@ pub mod disk;
 pub mod mountinfo;
 mod number;
 pub mod pods;
-pub mod scratch;
 pub mod storage;
 mod sysfs;
 

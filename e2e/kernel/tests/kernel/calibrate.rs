@@ -8,7 +8,7 @@ mod host_only {
     use anyhow::Result;
     use iorm_kernel_tests::calibration::{command, figures};
     use iorm_kernel_tests::{Load, Rig, near, program, run, throttle, wait_for};
-    use iorm_linux::scratch::{DiskCounters, LoopDevice};
+    use iorm_scratch::{DiskCounters, LoopDevice};
 
     const QUICK: &str = "--duration=200ms --jobs=1 --depth=2";
 

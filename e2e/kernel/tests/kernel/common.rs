@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::Result;
 use iorm_kernel_tests::{Agent, Load, Recorder, Rig, Trace, Volume, WRITES, near, run, wait_for};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::{Cgroup, LoopDevice, Process};
+use iorm_scratch::{Cgroup, LoopDevice, Process};
 
 /// Low enough for an emulated machine on a busy host.
 pub const LIMIT: f64 = 400.0;

@@ -10,7 +10,7 @@ use std::time::Instant;
 use anyhow::Result;
 use iorm_kernel_tests::{Agent, Disk, QUANTUM_BYTES, Recorder, Rig, between, near, pause, program, run, wait_for};
 use iorm_linux::bdi::{self, Bdi, DirtyLimits};
-use iorm_linux::scratch::Cgroup;
+use iorm_scratch::Cgroup;
 
 use crate::common::{finish_shell, shell};
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 use iorm_kernel_tests::{Rig, run};
 use iorm_linux::DeviceNumber;
 use iorm_linux::disk::{DiskStats, physical_disks};
-use iorm_linux::scratch::LoopDevice;
+use iorm_scratch::LoopDevice;
 
 use crate::common::partition;
 

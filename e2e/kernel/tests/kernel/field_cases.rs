@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use iorm_kernel_tests::{Load, Recorder, Rig, Volume, WRITES, between, near, pause, program, run, wait_for};
-use iorm_linux::scratch::LoopDevice;
+use iorm_scratch::LoopDevice;
 
 use crate::common::*;
 

@@ -1,4 +1,4 @@
-//! `iorm-agent demo`, as a newcomer runs it.
+//! The demo, as a newcomer runs it.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -37,8 +37,8 @@ fn alone_the_demo_shows_the_difference_and_cleans_up_on_ctrl_c() -> Result<()> {
     let rig = Rig::new(0)?;
     let temporary = rig.folder().join("tmp");
     fs::create_dir(&temporary)?;
-    let mut command = Command::new(program("iorm-agent"));
-    command.args(["demo", "--limit=800"]).env("TMPDIR", &temporary).stdout(Stdio::piped());
+    let mut command = Command::new(program("iorm-demo"));
+    command.arg("--limit=800").env("TMPDIR", &temporary).stdout(Stdio::piped());
     let mut demo = rig.spawn(command)?;
     let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines().map_while(Result::ok);
     lines.find(|line| line.starts_with(" 6 s") || line.starts_with(" 7 s")).context("the demo ended early")?;
@@ -69,17 +69,18 @@ fn alone_without_root_the_demo_says_so_uses_the_gate_and_ends_by_itself() -> Res
     // A copy, since the checkout may be closed to other users.
     let home = tempfile::tempdir()?;
     chown(home.path(), Some(NOBODY), None)?;
-    let agent = home.path().join("iorm-agent");
-    fs::copy(program("iorm-agent"), &agent)?;
-    let mut command = Command::new(&agent);
-    command.args(["demo", "--limit=800", "--seconds=6"]).env("TMPDIR", home.path()).uid(NOBODY).gid(NOBODY);
+    for name in ["iorm-agent", "iorm-demo"] {
+        fs::copy(program(name), home.path().join(name))?;
+    }
+    let mut command = Command::new(home.path().join("iorm-demo"));
+    command.args(["--limit=800", "--seconds=6"]).env("TMPDIR", home.path()).uid(NOBODY).gid(NOBODY);
 
     let output = run(&mut command)?;
     check_summary(&output)?;
     assert!(output.contains("write access to the cgroup tree is missing") && output.contains("uses iorm-gate"));
     assert!(output.contains("The scene with a noisy neighbour is left out"));
-    assert_eq!(fs::read_dir(home.path())?.count(), 1);
-    assert_eq!(processes_with(agent.to_str().unwrap())?, Vec::<PathBuf>::new());
+    assert_eq!(fs::read_dir(home.path())?.count(), 2);
+    assert_eq!(processes_with(home.path().to_str().unwrap())?, Vec::<PathBuf>::new());
     Ok(())
 }
 
@@ -88,8 +89,7 @@ fn alone_the_demo_measures_a_noisy_neighbour_and_removes_its_slow_disks() -> Res
     let rig = Rig::new(0)?;
     let temporary = rig.folder().join("tmp");
     fs::create_dir(&temporary)?;
-    let output =
-        run(Command::new(program("iorm-agent")).args(["demo", "--scene=neighbour"]).env("TMPDIR", &temporary))?;
+    let output = run(Command::new(program("iorm-demo")).arg("--scene=neighbour").env("TMPDIR", &temporary))?;
     println!("{output}");
     // A row such as `  has no limit   75.1 ms   30.2x   400` gives the quiet p99 and the neighbour's rate.
     let row = |label: &str| {
@@ -117,7 +117,7 @@ fn the_demos_load_refuses_anything_but_a_scratch_device() -> Result<()> {
     let rig = Rig::new(0)?;
     let file = rig.folder().join("precious");
     fs::write(&file, [7; 16384])?;
-    let error = run(Command::new(program("iorm-agent")).arg("demo-load").arg(&file)).unwrap_err();
+    let error = run(Command::new(program("iorm-demo")).arg("load").arg(&file)).unwrap_err();
     assert!(error.to_string().contains("not a scratch device"), "{error}");
     Ok(())
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use iorm_agent_api::status::VolumeStatus;
 use iorm_kernel_tests::{Agent, Load, Rig, between, pause, run, wait_for};
 use iorm_linux::disk::DiskStats;
-use iorm_linux::scratch::{Cgroup, LoopDevice};
+use iorm_scratch::{Cgroup, LoopDevice};
 
 use crate::common::finish_shell;
 

@@ -9,8 +9,8 @@ use iorm_core::cost::{CostModel, Direction, Quanta};
 use iorm_kernel_tests::{Rig, between, billing, guest, near, throttle};
 use iorm_linux::DeviceNumber;
 use iorm_linux::disk::DiskStats;
-use iorm_linux::scratch::{Cgroup, LoopDevice};
 use iorm_probe::{Counts, MAX_WATCHES, Probe, Tally, Watch, WatchError};
+use iorm_scratch::{Cgroup, LoopDevice};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 

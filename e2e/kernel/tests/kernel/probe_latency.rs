@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use iorm_core::cost::CostModel;
 use iorm_kernel_tests::{Disk, Load, Rig, between, guest, pause, throttle};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::Cgroup;
 use iorm_probe::{LatencyError, LatencyWatch, Probe};
+use iorm_scratch::Cgroup;
 
 use crate::common::finish_shell;
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use iorm_agent_api::status::{VolumeStatus, condition};
 use iorm_kernel_tests::{Agent, Load, Recorder, Rig, guest, near, program, run, wait_for};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::{Cgroup, LoopDevice};
+use iorm_scratch::{Cgroup, LoopDevice};
 use serde_json::json;
 
 use crate::common::partition;

@@ -142,12 +142,6 @@ impl Cgroup {
             .map_err(|cause| self.error("write", MEMORY_HIGH, cause))
     }
 
-    /// The lowest `memory.max` of it and its children, if any has one.
-    pub fn lowest_memory_limit(&self) -> Option<u64> {
-        let folders = self.children().unwrap_or_default().into_iter().chain([".".to_owned()]);
-        folders.filter_map(|folder| self.number(&format!("{folder}/memory.max"))).min()
-    }
-
     /// Whether the calling process is in this very cgroup. The kernel lists ids as the reader's namespace sees them.
     pub fn holds_caller(&self) -> bool {
         let own = std::process::id().to_string();

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use iorm_kernel_tests::{calibration, run};
-use iorm_linux::scratch::LoopDevice;
+use iorm_scratch::LoopDevice;
 use serde_json::Value;
 
 use crate::Options;

@@ -13,7 +13,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use iorm_kernel_tests::neighbour::{NOISY, capacity};
 use iorm_kernel_tests::{Clock, Disk, Load, Request, Requests, Rig, guest, percentile, throttle, wait_for, whole};
-use iorm_linux::scratch::Process;
+use iorm_scratch::Process;
 use rustix::process::Signal;
 
 use crate::Options;

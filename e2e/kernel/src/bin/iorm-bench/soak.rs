@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use iorm_kernel_tests::{Footprint, QUANTUM_BYTES, Rig, Volume, pause};
-use iorm_linux::scratch::DiskCounters;
+use iorm_scratch::DiskCounters;
 
 use crate::Options;
 use crate::cluster::{TENANT, rig};

@@ -1,8 +1,7 @@
 //! A disk that serves one request at a time and takes 2 ms for each, on any kernel that has FUSE and loop devices.
 //!
 //! It is a loop device over one FUSE file in memory. The server is a process of its own, because a process that
-//! waits for a file that it serves itself cannot be killed. It needs so little of the protocol (`linux/fuse.h`) that
-//! the agent carries no FUSE library for it.
+//! waits for a file that it serves itself cannot be killed.
 
 use std::ffi::CString;
 use std::fs::File;
@@ -14,7 +13,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use iorm_linux::scratch::{Cgroup, Process};
+use iorm_scratch::{Cgroup, Process};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 
@@ -38,7 +37,7 @@ const BIG_WRITES: u32 = 1 << 5;
 /// Without it each cgroup would have one request waiting at most, and no tenant could fill the queue.
 const ASYNC_DIO: u32 = 1 << 15;
 
-/// The flags of the hidden `iorm-agent demo slow-disk`.
+/// The flags of the hidden `iorm-demo slow-disk`.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// A private folder, in which the file is mounted for a moment.
@@ -58,8 +57,8 @@ pub struct SlowDisk {
 impl SlowDisk {
     /// Starts the server in a cgroup.
     pub fn start(folder: &Path, cgroup: &Cgroup) -> Result<Self> {
-        let mut command = super::agents::this_program()?;
-        command.args(["demo", "slow-disk"]).arg(folder);
+        let mut command = super::agents::program("iorm-demo")?;
+        command.arg("slow-disk").arg(folder);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut server = cgroup.spawn(command)?;
         let mut line = String::new();

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::Duration;
 
+use iorm_linux::DeviceNumber;
+use iorm_linux::disk::{Activity, DiskStats};
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 
 use super::{Error, failed_to};
-use crate::DeviceNumber;
-use crate::disk::{Activity, DiskStats};
 
 // From linux/loop.h.
 const LOOP_CONFIGURE: libc::Ioctl = 0x4C0A;

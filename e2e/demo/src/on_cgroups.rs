@@ -3,7 +3,7 @@
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
-use iorm_linux::scratch::{Cgroup, DiskCounters, LoopDevice, Process, Scratch};
+use iorm_scratch::{Cgroup, DiskCounters, LoopDevice, Process, Scratch};
 use serde_json::json;
 
 use super::load::set_rate;
@@ -37,8 +37,8 @@ impl OnCgroups {
                 let cgroup = scratch.cgroup().child(&name)?;
                 let spec = json!({"node": format!("n{node}"), "tenant": tenant_name, "cgroup": cgroup.name(), "path": disk.path()});
                 bindings += &agents::manifest("VolumeBinding", &name, &spec);
-                let mut command = agents::this_program()?;
-                command.arg("demo-load").arg(disk.path()).stdin(Stdio::piped());
+                let mut command = agents::program("iorm-demo")?;
+                command.arg("load").arg(disk.path()).stdin(Stdio::piped());
                 volumes.push(Volume { tenant, node, load: cgroup.spawn(command)?, _cgroup: cgroup, disk });
             }
         }

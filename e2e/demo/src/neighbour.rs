@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use iorm_linux::DeviceNumber;
-use iorm_linux::scratch::{Cgroup, DiskCounters, Process, Scratch};
+use iorm_scratch::{Cgroup, DiskCounters, Process, Scratch};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
@@ -124,8 +124,8 @@ impl Scene {
 }
 
 fn reader(cgroup: &Cgroup, disk: &SlowDisk, flags: &[&str]) -> Result<Process> {
-    let mut command = agents::this_program()?;
-    command.arg("demo-load").arg(&disk.path).arg("--reads=100").args(flags);
+    let mut command = agents::program("iorm-demo")?;
+    command.arg("load").arg(&disk.path).arg("--reads=100").args(flags);
     command.stdin(Stdio::piped()).stdout(Stdio::piped());
     Ok(cgroup.spawn(command)?)
 }

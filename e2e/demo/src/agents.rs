@@ -54,9 +54,10 @@ pub fn write_manifests(folder: &Path, manifests: &str) -> Result<()> {
     Ok(fs::write(folder.join("key"), format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>()))?)
 }
 
-/// This program again, with none of the caller's `IORM_*` settings.
-pub fn this_program() -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find this program's file")?);
+/// A program in this one's folder, with none of the caller's `IORM_*` settings.
+pub fn program(name: &str) -> Result<Command> {
+    let path = std::env::current_exe().context("cannot find this program's file")?.with_file_name(name);
+    let mut command = Command::new(path);
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"IORM_")) {
         command.env_remove(name);
     }
@@ -67,7 +68,7 @@ pub fn this_program() -> Result<Command> {
 pub fn command(folder: &Path, node: usize, nodes: usize, args: &Args) -> Result<Command> {
     let peers: Vec<_> = (0..nodes).map(|peer| address(peer, GOSSIP_PORT).to_string()).collect();
     let log = File::create(log_file(folder, node))?;
-    let mut command = this_program()?;
+    let mut command = program("iorm-agent")?;
     command.args(["run", "--node-name", &format!("n{node}"), "--hardware", generation(node)]);
     command.args(["--gossip-listen", &peers[node], "--gossip-peers", &peers.join(",")]);
     command.args(["--http-listen", &address(node, HTTP_PORT).to_string()]);

@@ -11,13 +11,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use iorm_linux::scratch::{LoopDevice, Process};
+use iorm_scratch::{LoopDevice, Process};
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::OFlags;
 
 const ALIGNMENT: usize = 4096;
 
-/// The flags of the hidden `iorm-agent demo-load`.
+/// The flags of the hidden `iorm-demo load`.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// A scratch loop device. Any other device is refused, unless every request reads.
@@ -73,7 +73,7 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-/// Tells a `demo-load` the requests a second to ask for.
+/// Tells an `iorm-demo load` the requests a second to ask for.
 pub fn set_rate(load: &mut Process, rate: f64) -> Result<()> {
     let input = load.stdin.as_mut().context("a load has no input")?;
     input.write_all(format!("{rate}\n").as_bytes()).context("a load has ended")

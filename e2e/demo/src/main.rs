@@ -1,10 +1,10 @@
-//! `iorm-agent demo`: real agents on this machine, in two scenes.
+//! Real agents on this machine, in two scenes.
 //!
 //! In the first, a hot spot moves among eight nodes. Two tenants have the same limit and the same load: one has static
 //! shares, and the other iorm's default. In the second, a quiet reader shares a slow disk with a noisy one.
 
 mod agents;
-pub mod load;
+mod load;
 mod neighbour;
 mod on_cgroups;
 mod on_gates;
@@ -13,9 +13,11 @@ mod view;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
@@ -39,10 +41,12 @@ const VOLUME_BYTES: u64 = 2 << 20;
 /// A value for each tenant on each node.
 type Grid = [[f64; NODES]; TENANTS.len()];
 
-/// The flags of `iorm-agent demo`.
-#[derive(Debug, clap::Args)]
+/// Shows eight agents on this machine sharing a budget, and then a noisy neighbour being limited.
+///
+/// It runs the `iorm-agent` that lies beside it.
+#[derive(Debug, Parser)]
 #[command(disable_help_subcommand = true)]
-pub struct Args {
+struct Args {
     /// Each tenant's limit across all nodes, in IOPS.
     #[arg(long, env = "IORM_DEMO_LIMIT", default_value_t = 8000, value_parser = clap::value_parser!(u32).range(400..=100_000))]
     limit: u32,
@@ -74,6 +78,8 @@ enum Scene {
 enum Helper {
     #[command(hide = true)]
     SlowDisk(slow_disk::Args),
+    #[command(hide = true)]
+    Load(load::Args),
 }
 
 /// Agents, and a load for each tenant on each node. Dropping it removes them all.
@@ -88,12 +94,14 @@ trait Stage {
     fn completed(&self) -> Result<Grid>;
 }
 
-/// Runs the demo to its end or until a signal, and cleans up.
-pub fn run(args: &Args) -> Result<()> {
-    match &args.helper {
+fn main() -> ExitCode {
+    let args = Args::parse();
+    let outcome = match &args.helper {
         Some(Helper::SlowDisk(args)) => slow_disk::run(args),
-        None => run_until_signal(args),
-    }
+        Some(Helper::Load(args)) => load::run(args),
+        None => run_until_signal(&args),
+    };
+    outcome.inspect_err(|error| eprintln!("error: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 #[tokio::main(worker_threads = 1)]
