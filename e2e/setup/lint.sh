@@ -7,7 +7,6 @@ tools=${XDG_CACHE_HOME:-$HOME/.cache}/iorm/bin
 
 cargo fmt --all --check
 cargo clippy --locked --workspace --all-targets --features iorm-fuzz/targets -- -D warnings
-e2e/setup/released.sh
 e2e/setup/linters.sh
 "$tools/cargo-deny" --locked check --deny warnings licenses sources
 "$tools/actionlint" .github/workflows/*.yaml

@@ -23,8 +23,14 @@ fn address(index: u16) -> SocketAddr {
 
 fn agent(index: u16) -> (Node, Flow) {
     let keys = Keys::new(&KEY).expect("a key of 32 bytes");
-    let config =
-        NodeConfig { name: format!("n{index}"), address: address(index), keys, quantum: STEP * 2, seed: index.into() };
+    let config = NodeConfig {
+        name: format!("n{index}"),
+        address: address(index),
+        keys,
+        interval: STEP * 2,
+        model: Default::default(),
+        seed: index.into(),
+    };
     let mut node = Node::new(Duration::ZERO, config);
     let policy = Policy::new(Rates { iops: LIMIT, ..Rates::UNLIMITED });
     node.set_tenant(Duration::ZERO, TenantId::of("t"), policy, Hosts::Named(&["n0".into(), "n1".into(), "n2".into()]));

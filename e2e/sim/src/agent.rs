@@ -97,11 +97,11 @@ impl Agent {
             name: node_name(node),
             address: address(node),
             keys: Keys::new(&[7; 32])?,
-            quantum: INTERVAL,
+            interval: INTERVAL,
+            model: CostModel::default(),
             seed,
         };
         let mut node = Node::new(Duration::ZERO, config);
-        node.compare_settings(&CostModel::default());
         for (id, disk) in (0..).map(DiskId).zip(disks) {
             let datasheet = disk.spec.datasheet.map(|iops| Datasheet {
                 small_read_iops: iops,
@@ -143,11 +143,12 @@ impl Agent {
             _ => Carryover::Signed,
         };
         let caps = volume.throttle.caps();
-        self.node.capacity_mut().set_latency_target(id, tenants.spec.latency_target);
+        let mut flow = Flow::new(volume.class, Some(index as u64 + 1));
+        flow.ceiling = iorm_policy::rates(tenants.spec.policy.per_volume);
         self.tenants.entry(id).or_default().push(Member {
             volume: index,
             disk: tenants.disk.map(|disk| DiskId(disk as u64)),
-            flow: Flow::new(volume.class, Some(index as u64 + 1)),
+            flow,
             throttle: if caps == Caps::default() { Throttle::new(config) } else { Throttle::adopt(config, now, caps) },
             counted: volume.counters(),
             alarms: (kernel != Kernel::V1Totals).then(PerDirection::default),

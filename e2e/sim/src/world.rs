@@ -266,10 +266,9 @@ impl<'a> World<'a> {
             agent.node.set_tenant(
                 agent.clock(now),
                 id,
-                iorm_policy::policy(&tenants.spec.policy),
+                iorm_policy::policy(&tenants.spec.policy, tenants.spec.burst_limits, tenants.spec.latency_target),
                 Hosts::Named(&hosts),
             );
-            agent.node.set_burst_limits(id, iorm_policy::rates(tenants.spec.burst_limits));
             machine.credits.remove(&id).into_iter().for_each(|credit| agent.node.restore_credit(id, credit));
         }
         Ok(())

@@ -51,15 +51,15 @@ pub struct Flow {
     /// It has just started on a burst, so it should have what the tenant's idle flows leave.
     pub(crate) surging: bool,
     pub(crate) seen_surging: bool,
-    /// Takes the place of the tenant's ceiling for each volume.
-    pub(crate) ceiling: Option<Rates>,
+    /// The ceiling of its volume.
+    pub ceiling: Rates,
     pub(crate) overshoot: Overshoot,
     pub(crate) disks: Vec<(DiskId, DiskLoad)>,
     pub(crate) contended_disk: Option<(DiskId, Cause)>,
 }
 
 impl Flow {
-    /// Flows with the same `volume` share the tenant's ceiling for one volume. Gates have none.
+    /// Flows with the same `volume` share its [`ceiling`](Self::ceiling). Gates have none.
     pub fn new(class: Class, volume: Option<u64>) -> Self {
         Self {
             class,
@@ -72,16 +72,11 @@ impl Flow {
             seen_throttled: None,
             surging: false,
             seen_surging: false,
-            ceiling: None,
+            ceiling: Rates::UNLIMITED,
             overshoot: Overshoot::default(),
             disks: Vec::new(),
             contended_disk: None,
         }
-    }
-
-    /// Gives its volume a ceiling in place of the tenant's `per_volume`, or takes that away.
-    pub fn set_ceiling(&mut self, ceiling: Option<Rates>) {
-        self.ceiling = ceiling;
     }
 
     /// The physical disk that sets its allowance, and why.

@@ -23,8 +23,6 @@ mod tenant;
 mod timing;
 mod usage;
 
-#[expect(deprecated)]
-pub use actuator::deprecated::Outlet;
 pub use controller::Phase;
 pub use flow::{Allowance, Bottleneck, Flow};
 pub use ids::{DiskId, TenantId};

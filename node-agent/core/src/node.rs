@@ -32,7 +32,9 @@ pub struct NodeConfig {
     /// The gossip keys.
     pub keys: Keys,
     /// The control interval.
-    pub quantum: Duration,
+    pub interval: Duration,
+    /// How it prices requests, which it compares with its peers.
+    pub model: CostModel,
     /// The source of all randomness. It must differ between processes, or their datagrams can be replayed.
     pub seed: u64,
 }
@@ -61,17 +63,17 @@ pub struct Node {
 impl Node {
     /// A node with no tenants and no peers.
     pub fn new(now: Duration, config: NodeConfig) -> Self {
-        let timing = Timing::new(config.quantum);
+        let timing = Timing::new(config.interval);
         let mut random = SmallRng::seed_from_u64(config.seed);
         Self {
             timing,
-            gossip: Gossip::new(&config.name, config.address, config.keys, timing, &mut random),
+            gossip: Gossip::new(&config.name, config.address, config.keys, timing, &config.model, &mut random),
             random,
             tenants: BTreeMap::new(),
             arrears: BTreeMap::new(),
-            capacity: Capacity::new(config.quantum),
+            capacity: Capacity::new(config.interval),
             hosts_changed: false,
-            next_interval: now + config.quantum,
+            next_interval: now + config.interval,
             next_sample: None,
             first_sampled: None,
             next_change: None,
@@ -81,11 +83,6 @@ impl Node {
     /// Replaces the gossip keys.
     pub fn set_keys(&mut self, keys: Keys) {
         self.gossip.set_keys(keys);
-    }
-
-    /// Has this node tell its peers how it prices requests, and compare that with what they tell.
-    pub fn compare_settings(&mut self, model: &CostModel) {
-        self.gossip.settings = Some(Settings::new(model, self.timing.interval));
     }
 
     /// The agents that are alive and have other settings than this one, by name.
@@ -106,13 +103,9 @@ impl Node {
             .or_insert_with(|| Tenant::new(now, id, policy, self.gossip.id, self.timing, self.random.random()));
         tenant.configure(now, policy, hosts, &self.gossip);
         self.arrears.remove(&id).into_iter().for_each(|seconds| tenant.restore_arrears(seconds));
+        self.capacity.set_latency_target(id, policy.latency_target.filter(|_| policy.enforce));
         self.hosts_changed = true;
         self.next_change = Some(now);
-    }
-
-    /// Sets the fastest that a tenant may go while it has credit. An infinite figure stands for three times the limit.
-    pub fn set_burst_limits(&mut self, id: TenantId, burst_limits: Rates) {
-        self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.burst_limits = burst_limits);
     }
 
     /// What to hand to the next agent on this host, for a tenant whose burst is longer than a second.
@@ -197,10 +190,7 @@ impl Node {
                 break;
             };
             budget = left;
-            tenant.revisit = true;
-        }
-        for tenant in self.tenants.values_mut() {
-            tenant.due = tenant.due.max(std::mem::take(&mut tenant.revisit).then_some(Trigger::Sample));
+            tenant.due = tenant.due.max(Some(Trigger::Sample));
         }
     }
 
@@ -226,14 +216,6 @@ impl Node {
     /// Bills what a tenant's flows have recorded, and sets their allowances. Returns false if it left them alone.
     pub fn step(&mut self, now: Duration, id: TenantId, flows: &mut [&mut Flow]) -> bool {
         self.tenants.get_mut(&id).is_some_and(|tenant| tenant.step(now, flows, &mut self.capacity, &mut self.gossip))
-    }
-
-    /// Makes a tenant due again well before the next interval, because a write of its limits has been put off.
-    pub fn revisit(&mut self, now: Duration, id: TenantId) {
-        if let Some(tenant) = self.tenants.get_mut(&id) {
-            tenant.revisit = true;
-            self.next_sample.get_or_insert(now + self.timing.fast_sample);
-        }
     }
 
     /// Takes a flow that was sampled between two steps. If it has started or stopped waiting, or has started on a
@@ -290,7 +272,10 @@ mod tests {
     fn a_tenant_that_comes_back_still_owes_for_its_flush_less_the_time_that_it_was_away() {
         let (id, quantum, hosts) = (TenantId::of("acme"), Duration::from_millis(200), ["a".to_owned()]);
         let (address, keys) = (SocketAddr::from(([127, 0, 0, 1], 1)), Keys::new(&[7; 32]).unwrap());
-        let mut node = Node::new(Duration::ZERO, NodeConfig { name: "a".into(), address, keys, quantum, seed: 1 });
+        let mut node = Node::new(
+            Duration::ZERO,
+            NodeConfig { name: "a".into(), address, keys, interval: quantum, model: CostModel::default(), seed: 1 },
+        );
         let mut flow = Flow::new(Class::Bulk, None);
         let mut credit_in = |node: &mut Node, interval: u32, flushed: f64| {
             let policy = Policy::new(Rates::ceilings(Some(100), None));

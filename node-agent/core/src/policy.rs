@@ -91,10 +91,10 @@ impl Default for Tuning {
 pub struct Policy {
     /// Across all hosts.
     pub limits: Rates,
-    /// For each volume.
-    pub per_volume: Rates,
     /// The most credit that can be banked.
     pub burst: Duration,
+    /// The fastest that credit is spent. An infinite figure stands for three times the limit.
+    pub burst_limits: Rates,
     /// How the budget moves.
     pub redistribution: Redistribution,
     /// The controller's settings.
@@ -107,6 +107,8 @@ pub struct Policy {
     pub reservation: f64,
     /// The tenant's part of what is left on a contended node.
     pub weight: f64,
+    /// The 99th percentile of latency that is held for the tenant, unless it is only observed.
+    pub latency_target: Option<Duration>,
 }
 
 impl Policy {
@@ -114,14 +116,15 @@ impl Policy {
     pub fn new(limits: Rates) -> Self {
         Self {
             limits,
-            per_volume: Rates::UNLIMITED,
             burst: Duration::from_secs(1),
+            burst_limits: Rates::UNLIMITED,
             redistribution: Redistribution::default(),
             tuning: Tuning::default(),
             on_partition: OnPartition::default(),
             enforce: true,
             reservation: 0.0,
             weight: 100.0,
+            latency_target: None,
         }
     }
 }

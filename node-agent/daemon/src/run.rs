@@ -124,7 +124,8 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         name: node_name.clone(),
         address: endpoint.address,
         keys: endpoint.keys,
-        quantum: interval,
+        interval,
+        model,
         seed: rand::random(),
     };
     let settings = Settings {

@@ -1,7 +1,5 @@
 //! Translates the API's policy and hardware into the core's terms, alike for the agent and the simulator.
 
-mod deprecated;
-
 use std::num::NonZeroU64;
 use std::time::Duration;
 
@@ -9,9 +7,6 @@ use iorm_core::actuator::Config;
 use iorm_core::cost::{CostModel, Datasheet, Pricing};
 use iorm_core::{OnPartition, Policy, Rates, Redistribution, Tuning};
 use iorm_crds::{self as api, Hardware, TenantPolicy};
-
-#[expect(deprecated)]
-pub use self::deprecated::setup;
 
 /// `base` on this hardware. A figure of zero, which validation refuses, makes the hardware unknown.
 pub fn cost_model(base: CostModel, hardware: Option<&Hardware>) -> CostModel {
@@ -37,9 +32,7 @@ pub fn throttle_config(model: CostModel, policy: &TenantPolicy, interval: Durati
         api::Pricing::Uniform => Pricing::Uniform,
         api::Pricing::Datasheet => Pricing::Datasheet,
     };
-    let mut config = Config::new(model, pricing, interval);
-    config.limits = rates(policy.limits);
-    config
+    Config { limits: rates(policy.limits), ..Config::new(model, pricing, interval) }
 }
 
 /// Ceilings as the controller takes them. Zero never means unlimited.
@@ -48,11 +41,12 @@ pub fn rates(ceilings: api::Ceilings) -> Rates {
 }
 
 /// The policy as the controller takes it.
-pub fn policy(policy: &TenantPolicy) -> Policy {
+pub fn policy(policy: &TenantPolicy, burst_limits: api::Ceilings, latency_target: Option<Duration>) -> Policy {
     let controller = policy.controller;
     Policy {
         limits: rates(policy.limits),
-        per_volume: rates(policy.per_volume),
+        burst_limits: rates(burst_limits),
+        latency_target,
         burst: Duration::from_millis(policy.burst_millis.into()),
         redistribution: match policy.redistribution {
             api::Redistribution::Adaptive => Redistribution::Adaptive,

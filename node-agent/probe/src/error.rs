@@ -30,7 +30,6 @@ pub enum WatchError {
 
 /// Why a cgroup's latency on a disk cannot be measured.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum LatencyError {
     /// There are [`MAX_LATENCY_WATCHES`] already.
     #[error("the probe already times {MAX_LATENCY_WATCHES} pairs of a cgroup and a disk")]

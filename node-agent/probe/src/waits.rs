@@ -17,7 +17,6 @@ const ANY_DISK: DeviceNumber = DeviceNumber { major: 0, minor: 0 };
 
 /// How often others have begun to wait for a cgroup's writeback.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Waits {
     /// Processes outside the cgroups of its tenant.
     pub outsiders: u64,

@@ -7,7 +7,6 @@ use crate::policy::Rates;
 
 /// The settings of one [`Throttle`](super::Throttle).
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct Config {
     /// The node's costs.
     pub model: CostModel,
@@ -32,7 +31,6 @@ impl Config {
 
 /// How a kernel differs from the plain case, which is cgroup v2 on Linux 6.6 or later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Quirks {
     /// What a write does with debt.
     pub carryover: Carryover,
@@ -57,15 +55,13 @@ impl Default for Quirks {
 
 /// What becomes of a cap's debt when the cap is written while requests wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Carryover {
     /// The new cap repays it.
     Signed,
     /// The same, unless it is more than a slice of the new cap, which then does not bind. Linux 6.1 to 6.5.
     Unsigned,
-    /// It is forgotten, and so is the time that requests have waited.
-    Absent,
-    /// `Absent` or `Unsigned`. Linux before 6.1, to which vendors backport.
+    /// It is `Unsigned`, or else it is forgotten, and so is the time that requests have waited. Linux before 6.1, to
+    /// which vendors backport.
     Unknown,
 }
 

@@ -24,7 +24,6 @@ mod billing;
 mod caps;
 mod config;
 mod debt;
-pub(crate) mod deprecated;
 mod mix;
 mod moves;
 mod pacing;
@@ -40,5 +39,3 @@ pub use pacing::{FAST_SAMPLE, Pacing};
 pub use throttle::Throttle;
 
 pub use crate::cost::Traffic;
-#[expect(deprecated)]
-pub use deprecated::{Actuator, Setup};

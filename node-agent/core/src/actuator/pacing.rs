@@ -24,7 +24,6 @@ const EAGER_PROVEN: Duration = Duration::from_secs(20);
 
 /// How much processor time a throttle may spend on pacing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Pacing {
     /// None: the kernel releases a time slice at once.
     Off,

@@ -25,7 +25,6 @@ const SMALLEST_REQUEST: f64 = 4096.0;
 
 /// Why a disk holds a tenant back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Cause {
     /// Its tenants ask for more than its datasheet gives.
     Datasheet,
@@ -35,7 +34,6 @@ pub enum Cause {
 
 /// A physical disk as of its last sample. In each `Usage`, `busy` is the part of the disk's own datasheet.
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct DiskView {
     /// Whether it has a datasheet.
     pub has_datasheet: bool,
@@ -49,7 +47,6 @@ pub struct DiskView {
 
 /// One tenant on one physical disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct DiskTenantView {
     /// What it uses, with mirror copies.
     pub usage: Usage,

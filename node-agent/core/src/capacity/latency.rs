@@ -39,7 +39,6 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 /// How a latency target fares.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum LatencyState {
     /// The tenant makes too few requests on this disk to tell.
     #[default]
@@ -56,7 +55,6 @@ pub enum LatencyState {
 
 /// One tenant's latency target on one disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct LatencyView {
     /// The 99th percentile of its recent requests.
     pub p99: Option<Duration>,

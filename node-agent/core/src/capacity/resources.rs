@@ -59,7 +59,7 @@ impl Capacity {
     }
 
     /// Sets or removes the 99th percentile of latency that is held for a tenant.
-    pub fn set_latency_target(&mut self, tenant: TenantId, target: Option<Duration>) {
+    pub(crate) fn set_latency_target(&mut self, tenant: TenantId, target: Option<Duration>) {
         match target {
             Some(target) => self.targets.insert(tenant, target),
             None => self.targets.remove(&tenant),

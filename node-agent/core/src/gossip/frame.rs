@@ -31,7 +31,7 @@ pub(crate) enum Frame {
     Answer(Vec<(NodeId, u16)>),
     Ping,
     Pong,
-    /// The sender's settings. Release 0.1.0 sends none.
+    /// The sender's settings.
     Settings(Settings),
 }
 

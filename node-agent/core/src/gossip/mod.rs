@@ -26,6 +26,7 @@ pub use wire::{Keys, MAX_DATAGRAM, ShortKey};
 pub(crate) use witness::Verdict;
 use witness::{COMMITTEE, MOST_ASKED, Testimony};
 
+use crate::cost::CostModel;
 use crate::ids::NodeId;
 use crate::report::Report;
 use crate::timing::Timing;
@@ -59,14 +60,20 @@ pub(crate) struct Gossip {
     timed: Option<(NodeId, Duration)>,
     round_trips: [Duration; 5],
     ticks: usize,
-    /// This agent's, if it is to compare them with its peers'.
-    pub settings: Option<Settings>,
+    settings: Settings,
     /// The agents whose settings were not the same when they last told them.
     differing: BTreeMap<NodeId, Settings>,
 }
 
 impl Gossip {
-    pub fn new(name: &str, address: SocketAddr, keys: Keys, timing: Timing, random: &mut SmallRng) -> Self {
+    pub fn new(
+        name: &str,
+        address: SocketAddr,
+        keys: Keys,
+        timing: Timing,
+        model: &CostModel,
+        random: &mut SmallRng,
+    ) -> Self {
         let identity = Identity { session: random.random(), generation: 0, name: name.to_owned(), address };
         Self {
             id: identity.id(),
@@ -82,7 +89,7 @@ impl Gossip {
             timed: None,
             round_trips: Default::default(),
             ticks: 0,
-            settings: None,
+            settings: Settings::new(model, timing.interval),
             differing: BTreeMap::new(),
         }
     }
@@ -142,7 +149,7 @@ impl Gossip {
                     Frame::Swim(data) => self.membership.handle_data(now, &data, &mut self.links),
                     Frame::Ask(hosts) => self.testify(now, from, &hosts),
                     Frame::Answer(heard) => self.testimony.record(now, from, &heard),
-                    Frame::Settings(settings) if self.settings == Some(settings) => drop(self.differing.remove(&from)),
+                    Frame::Settings(settings) if self.settings == settings => drop(self.differing.remove(&from)),
                     Frame::Settings(settings) => drop(self.differing.insert(from, settings)),
                     Frame::Ping => self.send(now, from, &Frame::Pong.encode()),
                     Frame::Pong => {
@@ -202,14 +209,12 @@ impl Gossip {
     }
 
     fn tell_settings(&mut self, now: Duration, peer: NodeId) {
-        if let Some(settings) = self.settings {
-            self.send(now, peer, &Frame::Settings(settings).encode());
-        }
+        self.send(now, peer, &Frame::Settings(self.settings).encode());
     }
 
     /// The agents that are alive and have other settings than this one.
     pub fn differing(&self) -> impl Iterator<Item = (&str, Settings)> {
-        self.differing.iter().filter(|_| self.settings.is_some()).filter_map(|(id, settings)| {
+        self.differing.iter().filter_map(|(id, settings)| {
             let known = self.membership.known.get(id).filter(|known| known.is_alive())?;
             Some((known.name.as_str(), *settings))
         })

@@ -8,7 +8,6 @@ use crate::cost::CostModel;
 
 /// One agent's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Settings {
     /// The bytes of one quantum.
     pub baseline_block: u64,

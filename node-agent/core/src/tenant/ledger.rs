@@ -5,7 +5,7 @@ use super::savings::{Amounts, Burst, Savings};
 use crate::controller::{Budget, Demand, Feedback, Grant, OtherHosts, Phase, allocate};
 use crate::keyed::{CLASSES, Dimension, PerClass};
 use crate::limiter::{Limiter, bank};
-use crate::policy::{Policy, Rates, Redistribution};
+use crate::policy::{Policy, Redistribution};
 
 /// How far a host moves its balance towards its peers' each interval. Clamps, loss and drifting clocks make the
 /// views differ, and left alone a host with a lower one would repay for ever what the others draw.
@@ -21,7 +21,6 @@ const ARREARS_RATE: f64 = 0.5;
 /// The facts of one step.
 pub(super) struct Step<'a> {
     pub policy: &'a Policy,
-    pub burst_limits: Rates,
     pub summary: &'a PeerSummary,
     pub phase: Phase,
     pub elapsed: f64,
@@ -146,7 +145,7 @@ impl Ledger {
         };
         let billed = if self.shared { everywhere } else { used };
         self.static_share = static_share;
-        self.burst = Burst::new(policy.burst.as_secs_f64(), limit, step.burst_limits.get(self.dimension));
+        self.burst = Burst::new(policy.burst.as_secs_f64(), limit, policy.burst_limits.get(self.dimension));
         self.set_aside(step);
         let overflow = self.limiter.settle(elapsed, self.income, billed, self.burst.shared);
         self.exchange_with_savings(step, overflow);
@@ -260,6 +259,7 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::Rates;
 
     #[test]
     fn a_flush_is_repaid_with_half_the_limit_and_is_bounded() {

@@ -98,10 +98,7 @@ pub(crate) struct Tenant {
     share: Rates,
     /// The hosts that the policy names, if every known agent is a host too.
     everywhere: Option<Vec<NodeId>>,
-    /// Infinite where the tenant has none.
-    pub burst_limits: Rates,
     pub due: Option<Trigger>,
-    pub revisit: bool,
     pub flows: usize,
 }
 
@@ -121,9 +118,7 @@ impl Tenant {
             contended: false,
             share: Rates::default(),
             everywhere: None,
-            burst_limits: Rates::UNLIMITED,
             due: None,
-            revisit: false,
             flows: 0,
         }
     }
@@ -209,7 +204,6 @@ impl Tenant {
         let (summary, listening_since) = (&self.summary, self.peers.listening_since);
         let step = Step {
             policy: &self.policy,
-            burst_limits: self.burst_limits,
             summary,
             phase: self.activity.phase,
             elapsed: measured.elapsed.as_secs_f64(),
@@ -237,8 +231,8 @@ impl Tenant {
     /// Divides the grants among the flows, within what the node and its disks give.
     fn share_out(&mut self, now: Duration, grants: &spread::Grants, flows: &mut [&mut Flow], capacity: &mut Capacity) {
         if self.policy.enforce {
-            spread::by_budget(flows, grants, self.policy.per_volume);
-            spread::repay_overshoot(flows, self.burst_limits);
+            spread::by_budget(flows, grants);
+            spread::repay_overshoot(flows, self.policy.burst_limits);
         } else {
             flows.iter_mut().for_each(|flow| (flow.allowance, flow.contended_disk) = (Allowance::UNLIMITED, None));
         }

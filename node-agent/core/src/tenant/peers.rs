@@ -353,7 +353,8 @@ mod tests {
         fn new() -> Self {
             let timing = Timing::new(Duration::from_millis(200));
             let (address, keys) = (([127, 0, 0, 1], 1).into(), Keys::new(&[7; 32]).unwrap());
-            let gossip = Gossip::new("own", address, keys, timing, &mut SmallRng::seed_from_u64(1));
+            let gossip =
+                Gossip::new("own", address, keys, timing, &Default::default(), &mut SmallRng::seed_from_u64(1));
             let mut peers = Peers::new(Grid::new(gossip.id, ["a", "b"].into_iter().map(NodeId::of)), timing);
             peers.listening_since = Some(Duration::ZERO);
             Self { peers, gossip }

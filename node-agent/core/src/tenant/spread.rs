@@ -31,18 +31,17 @@ fn part(flow: &Flow, dimension: Dimension, ceiling: f64) -> Part {
 }
 
 /// Each flow's part of the ceiling of its volume.
-fn volume_ceilings(flows: &[&mut Flow], per_volume: Rates) -> Vec<Rates> {
-    let ceiling = |flow: &Flow| flow.ceiling.unwrap_or(per_volume);
+fn volume_ceilings(flows: &[&mut Flow]) -> Vec<Rates> {
     let mut users = BTreeMap::<u64, Vec<usize>>::new();
     for (index, flow) in flows.iter().enumerate() {
-        if flow.volume != 0 && ceiling(flow) != Rates::UNLIMITED {
+        if flow.volume != 0 && flow.ceiling != Rates::UNLIMITED {
             users.entry(flow.volume).or_default().push(index);
         }
     }
     let mut ceilings = vec![Rates::UNLIMITED; flows.len()];
     for (users, dimension) in users.values().flat_map(|users| DIMENSIONS.map(|dimension| (users, dimension))) {
         let parts: Vec<_> = users.iter().map(|index| part(flows[*index], dimension, f64::INFINITY)).collect();
-        let total = users.iter().map(|index| ceiling(flows[*index]).get(dimension)).fold(f64::INFINITY, f64::min);
+        let total = users.iter().map(|index| flows[*index].ceiling.get(dimension)).fold(f64::INFINITY, f64::min);
         for (index, ceiling) in users.iter().zip(divide(total, total * IDLE_USERS, &parts)) {
             *ceilings[*index].get_mut(dimension) = ceiling;
         }
@@ -51,8 +50,8 @@ fn volume_ceilings(flows: &[&mut Flow], per_volume: Rates) -> Vec<Rates> {
 }
 
 /// Sets every flow's allowance from the tenant's budget alone.
-pub(super) fn by_budget(flows: &mut [&mut Flow], grants: &Grants, per_volume: Rates) {
-    let ceilings = volume_ceilings(flows, per_volume);
+pub(super) fn by_budget(flows: &mut [&mut Flow], grants: &Grants) {
+    let ceilings = volume_ceilings(flows);
     for (flow, ceiling) in flows.iter_mut().zip(&ceilings) {
         flow.allowance = Allowance { rates: *ceiling, steady: *ceiling, bottleneck: Bottleneck::TenantLimit };
         flow.contended_disk = None;
@@ -157,9 +156,11 @@ mod tests {
     #[test]
     fn users_of_one_volume_share_its_ceiling_and_leave_the_rest_to_other_volumes() {
         let mut flows = [1, 1, 2].map(|volume| throttled(Class::Bulk, volume));
-        flows[2].set_ceiling(Some(Rates::ceilings(Some(5000), None)));
+        for (flow, iops) in flows.iter_mut().zip([300, 300, 5000]) {
+            flow.ceiling = Rates::ceilings(Some(iops), None);
+        }
         let flows = &mut flows.each_mut();
-        by_budget(flows, &grants(1000.0), Rates::ceilings(Some(300), None));
+        by_budget(flows, &grants(1000.0));
         let shared = (150.0, Bottleneck::PerVolume);
         assert_eq!(outcome(flows), [shared, shared, (700.0, Bottleneck::TenantLimit)]);
     }
@@ -168,7 +169,7 @@ mod tests {
     fn a_resource_is_divided_in_its_own_unit_and_only_among_its_users() {
         let mut flows = [1, 2, 3].map(|volume| throttled(Class::Bulk, volume));
         let flows = &mut flows.each_mut();
-        by_budget(flows, &grants(3000.0), Rates::UNLIMITED);
+        by_budget(flows, &grants(3000.0));
         let users = [User { index: 0, cost: 0.001 }, User { index: 1, cost: 0.002 }];
         assert_eq!(demand(flows, &users), 3.0);
         assert_eq!(fit(flows, &users, 1.0), [0, 1]);
@@ -180,7 +181,7 @@ mod tests {
     fn the_latency_class_comes_first_on_a_resource_and_bulk_keeps_a_tenth() {
         let mut flows = [throttled(Class::Bulk, 1), throttled(Class::Latency, 2)];
         let flows = &mut flows.each_mut();
-        by_budget(flows, &grants(5000.0), Rates::UNLIMITED);
+        by_budget(flows, &grants(5000.0));
         fit(flows, &[0, 1].map(|index| User { index, cost: 0.001 }), 1.0);
         assert_eq!(outcome(flows).into_iter().map(|(rate, _)| rate).collect::<Vec<_>>(), [100.0, 900.0]);
     }

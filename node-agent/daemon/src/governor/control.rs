@@ -9,7 +9,6 @@ use std::time::Duration;
 use iorm_core::actuator::FAST_SAMPLE;
 use iorm_core::cost::CostModel;
 use iorm_core::{Hosts, Node, TenantId};
-use iorm_crds::Mode;
 use tracing::info;
 
 use super::credit::CreditStore;
@@ -21,7 +20,7 @@ use super::pacing::{self, Candidate};
 use super::plan::{Plan, plan};
 use super::subtree::Subtree;
 use super::tenant::Tenant;
-use crate::assignment::Assignment;
+use crate::assignment::{Assignment, TenantAssignment};
 use crate::cgroup_device::CgroupDevice;
 use crate::journal::Journal;
 use crate::worker::Worker;
@@ -72,8 +71,7 @@ pub struct Governor {
 }
 
 impl Governor {
-    pub fn new(settings: Settings, mut node: Node, kernel: Kernel, journal: Journal) -> io::Result<Self> {
-        node.compare_settings(&settings.model);
+    pub fn new(settings: Settings, node: Node, kernel: Kernel, journal: Journal) -> io::Result<Self> {
         let v2 = kernel.hierarchy.clone().ok().filter(|_| !kernel.is_v1());
         Ok(Self {
             credits: CreditStore::open(&settings.state_dir)?,
@@ -213,15 +211,17 @@ impl Governor {
             let retuned = earlier.is_none_or(|earlier| earlier.policy != assigned.policy) || tenant.config != config;
             tenant.update(config, retuned, assigned.gate, plan.remove(&id).unwrap_or_default());
             tenant.unbilled.follow(&assigned.unbilled, &mut self.kernel);
-            let latency_target = assigned.latency_target.filter(|_| assigned.policy.mode == Mode::Enforce);
-            self.node.capacity_mut().set_latency_target(id, latency_target);
-            if retuned || earlier.is_none_or(|earlier| earlier.hosts != assigned.hosts || earlier.gate != assigned.gate)
-            {
+            let policy = |assigned: &TenantAssignment| {
+                iorm_policy::policy(&assigned.policy, assigned.burst_limits, assigned.latency_target)
+            };
+            let is_same = |earlier: &TenantAssignment| {
+                (policy(earlier), &earlier.hosts, earlier.gate) == (policy(assigned), &assigned.hosts, assigned.gate)
+            };
+            if retuned || !earlier.is_some_and(is_same) {
                 let everywhere = assigned.gate && self.settings.standalone;
                 let hosts = if everywhere { Hosts::Everywhere(&assigned.hosts) } else { Hosts::Named(&assigned.hosts) };
-                self.node.set_tenant(now, id, iorm_policy::policy(&assigned.policy), hosts);
+                self.node.set_tenant(now, id, policy(assigned), hosts);
             }
-            self.node.set_burst_limits(id, iorm_policy::rates(assigned.burst_limits));
             self.credits.restore(name, &mut self.node);
         }
     }

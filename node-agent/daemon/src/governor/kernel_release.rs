@@ -27,15 +27,17 @@ impl Release {
     }
 
     pub fn quirks(self, cgroup_v1: bool) -> Quirks {
-        let mut quirks = Quirks::default();
-        quirks.separate_files = cgroup_v1;
-        quirks.carryover = match self {
-            _ if self >= Self(6, 6) => Carryover::Signed,
-            _ if self >= Self(6, 1) => Carryover::Unsigned,
-            _ => Carryover::Unknown,
-        };
-        quirks.jiffy = clock_getres(ClockId::MonotonicCoarse).try_into().unwrap_or(quirks.jiffy);
-        quirks
+        let plain = Quirks::default();
+        Quirks {
+            separate_files: cgroup_v1,
+            carryover: match self {
+                _ if self >= Self(6, 6) => Carryover::Signed,
+                _ if self >= Self(6, 1) => Carryover::Unsigned,
+                _ => Carryover::Unknown,
+            },
+            jiffy: clock_getres(ClockId::MonotonicCoarse).try_into().unwrap_or(plain.jiffy),
+            ..plain
+        }
     }
 
     /// These releases set a disk's throttle up at its first limit, and a request that comes just then can find it half

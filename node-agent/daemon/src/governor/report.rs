@@ -235,7 +235,7 @@ fn latency_state(state: LatencyState) -> &'static str {
         LatencyState::Protecting => "Protecting",
         LatencyState::Unreachable => "Unreachable",
         LatencyState::OwnLoad => "OwnLoad",
-        _ => "Idle",
+        LatencyState::Idle => "Idle",
     }
 }
 

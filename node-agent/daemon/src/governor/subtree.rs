@@ -139,7 +139,7 @@ impl Subtree {
             warn!(cgroup = ?self.key.cgroup, reason = fault.reason, message = ?fault.message, "a volume is not limited");
         }
         self.fault = fault;
-        self.members.values_mut().for_each(|member| member.flow.set_ceiling(Some(self.spec.ceiling)));
+        self.members.values_mut().for_each(|member| member.flow.ceiling = self.spec.ceiling);
         self.follow_latency(kernel);
         self.follow_waiters(kernel);
         self.follow_drain(tenant, kernel);
