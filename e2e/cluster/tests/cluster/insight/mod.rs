@@ -39,6 +39,7 @@ fn stage(scenario: &Scenario) -> Result<Disk> {
     let mut tenant = scenario.tenant_manifest(LIMIT);
     tenant["spec"]["limits"]["throughput"] = json!("100Mi");
     tenant["spec"]["latencyTarget"] = json!("5s");
+    tenant["spec"]["sharedFilesystems"] = json!("Skip");
     scenario.apply(tenant)?;
     let mut generation = objects::generation(&scenario.name, 100_000);
     generation["spec"]["disks"] = json!([{"match": {"name": "loop*"}, "datasheet": generation["spec"]["datasheet"]}]);
