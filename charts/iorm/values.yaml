@@ -26,8 +26,8 @@ log:
 gossip:
   # The UDP port that agents talk on, over the pod network.
   port: 7946
-  # A Secret of your own, with `key` (32 bytes or more) and, during a rotation, `extraKey`. When this is empty a
-  # hook makes the Secret iorm-gossip once, and no upgrade or rollback changes it.
+  # A Secret of your own, with `key` (32 bytes or more) and, during a rotation, `extraKey`. When this is empty the
+  # operator makes the Secret iorm-gossip once, and no upgrade or rollback changes it.
   existingSecret: ""
 
 agent:
@@ -38,12 +38,6 @@ agent:
   # Let the agent read the node's list of mounts, /proc/1/mountinfo. It finds there the disk of each hostPath volume,
   # such as local-path's, and of containers' own filesystems.
   hostMountinfo: true
-  # Folders of the node that the agent may open, read-only. Needed only where the path of a hostPath volume, or of the
-  # container runtime's data, has a symbolic link to another disk.
-  hostPathRoots: []
-  # Slow a Job with memory.high while its tenant owes for earlier flushes, where dirty data has no other bound: before
-  # Linux 6.2, and on shared filesystems. If the agent crashes, such a Job can hardly take more memory until it is back.
-  jobMemoryHigh: false
   # Where on the node the agent keeps its limits and its last policy.
   stateDir: /var/lib/iorm
   # Where on the node agent.sock is, for the CSI sidecar and for storage servers.
@@ -66,10 +60,10 @@ agent:
   podAnnotations: {}
   extraEnv: []
 
-# The hooks' Jobs are placed as the operator is, but have no priority class.
+# The Job that cleans up after an uninstall is placed as the operator is, but has no priority class.
 operator:
-  # One leads and the others stand by. Limits hold and move with none.
-  replicas: 1
+  # One leads and the others stand by. With none, limits hold and move, but a new pod gets none.
+  replicas: 2
   priorityClassName: system-cluster-critical
   resources:
     requests: {cpu: 50m, memory: 128Mi}
@@ -83,11 +77,11 @@ operator:
   extraEnv: []
 
 crds:
-  # A hook applies the image's CRDs before each install and upgrade. When false, it runs only if the cluster has none.
+  # The operator applies its CRDs when it starts. When false, it applies only those that the cluster lacks.
   upgrade: true
 
 uninstall:
-  # How long the hook waits for the agents to remove their limits. Helm's own --timeout must be longer.
+  # How long an uninstall waits for the agents to remove their limits and end. Helm's own --timeout must be longer.
   timeout: 60s
 
 # A ResourceQuota that permits the system-* priority classes in the release's namespace. GKE refuses the pods without it.
@@ -105,7 +99,7 @@ admissionPolicy:
 # Admits gossip from agents only.
 networkPolicy:
   enabled: false
-  # Who may reach the HTTP ports, as NetworkPolicy peers; anyone when empty. `kubectl iorm` comes from the API server.
+  # Who may reach the HTTP and HTTPS ports, as NetworkPolicy peers; anyone when empty. `kubectl iorm` needs no entry.
   httpFrom: []
 
 monitoring:

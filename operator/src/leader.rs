@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta};
 use k8s_openapi::jiff::Timestamp;
-use kube::api::{DeleteParams, PostParams};
+use kube::api::PostParams;
 use kube::{Api, Client};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -29,11 +29,11 @@ pub struct Elector {
 }
 
 impl Elector {
-    pub fn new(client: &Client, namespace: Option<&str>) -> Self {
+    pub fn new(client: &Client, namespace: &str) -> Self {
         // In a container both parts survive a restart, so a restarted leader need not wait for its own Lease.
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         Self {
-            api: Api::namespaced(client.clone(), namespace.unwrap_or(client.default_namespace())),
+            api: Api::namespaced(client.clone(), namespace),
             identity: format!("{}_{}", host.trim(), std::process::id()),
             seen: None,
             renewed: Instant::now(),
@@ -76,10 +76,6 @@ impl Elector {
             Ok(())
         };
         timeout(REQUEST_TIMEOUT, release).await?.context("cannot release the Lease")
-    }
-
-    pub async fn delete(&self) -> Result<()> {
-        self.api.delete(NAME, &DeleteParams::default()).await.map(drop).context("cannot delete the Lease")
     }
 
     /// Whether this process holds the Lease; `None` if that could not be learnt.

@@ -1,13 +1,14 @@
 //! The operator: turns tenants, pods and nodes into one NodeTarget a node, and agents' reports into status.
 
+mod clean_up;
 mod definitions;
 mod events;
+mod eviction;
 mod gossip_key;
 mod leader;
 mod metrics;
 mod plan;
 mod run;
-mod uninstall;
 mod world;
 mod writer;
 
@@ -39,10 +40,8 @@ enum Command {
     Run(run::Args),
     /// Print the CustomResourceDefinitions, or apply them
     Crds(definitions::Args),
-    /// Make the Secret with the gossip key, unless it exists
-    GossipKey(gossip_key::Args),
-    /// Stop the operator and have every agent remove its limits
-    Uninstall(uninstall::Args),
+    /// After an uninstall, say so in every tenant's status and delete what the operator made. Does nothing before
+    CleanUp(clean_up::Args),
 }
 
 #[tokio::main(worker_threads = 2)]
@@ -52,8 +51,7 @@ async fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Run(cli.run)) {
         Command::Run(args) => run::run(args).await,
         Command::Crds(args) => definitions::run(args).await,
-        Command::GossipKey(args) => gossip_key::run(args).await,
-        Command::Uninstall(args) => uninstall::run(args).await,
+        Command::CleanUp(args) => clean_up::run(args).await,
     };
     outcome.inspect_err(|error| tracing::error!("{error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -56,6 +56,22 @@ groups:
           summary: The hosts of tenant {{ $labels.tenant }} cannot all hear each other.
           description: Its budget cannot move freely. Run `kubectl iorm doctor`.
 
+      - alert: IormProbeNotLoaded
+        expr: max by (node) (iorm_node_condition{type="ExactCost"}) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The eBPF probe on {{ $labels.node }} did not load, or is full.
+          description: Costs there are estimates. `kubectl iorm doctor` gives the cause.
+
+      - alert: IormKernelCanCrash
+        expr: max by (node) (iorm_node_condition{type="KernelSafe"}) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The first limit on a busy disk can crash the kernel of {{ $labels.node }}.
+          description: Upgrade that kernel. `kubectl iorm doctor` names the fix that it needs.
+
       - alert: IormNodeOversubscribed
         expr: max by (target) (iorm_operator_node_limits_ratio) > 1
         for: 15m

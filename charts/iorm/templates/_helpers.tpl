@@ -4,7 +4,7 @@ one release, and Helm refuses a second because the ClusterRoles have an owner.
 
 `helm upgrade --reuse-values` leaves out values that the last chart did not have, so those are read with `dig`.
 
-Templates that take a list take the root context and then a component: agent, operator or hook.
+Templates that take a list take the root context and then a component, such as agent or operator.
 */}}
 
 {{- define "iorm.selector" -}}
@@ -115,6 +115,16 @@ subjects:
   - kind: ServiceAccount
     name: {{ last . }}
     namespace: {{ (first .).Release.Namespace | quote }}
+{{- end }}
+
+{{/* The rules that let a program ask who holds a bearer token, and what that user may read. */}}
+{{- define "iorm.reviewRules" -}}
+- apiGroups: [authentication.k8s.io]
+  resources: [tokenreviews]
+  verbs: [create]
+- apiGroups: [authorization.k8s.io]
+  resources: [subjectaccessreviews]
+  verbs: [create]
 {{- end }}
 
 {{- define "iorm.anyAddress" -}}

@@ -14,6 +14,7 @@ spec:
   ingress:
     - ports:
         - {port: http, protocol: TCP}
+        - {port: https, protocol: TCP}
       {{- with $.Values.networkPolicy.httpFrom }}
       from:
         {{- toYaml . | nindent 8 }}

@@ -9,9 +9,13 @@ use serde_json::Value;
 
 use crate::command::{self, text};
 
-/// The full name of one of the suite's images: `iorm`, `iorm-released`, `iorm-tools` or `iorm-csi`.
+/// The full name of one of the suite's images: `iorm`, `iorm-tools` or `iorm-csi`.
 pub fn image(name: &str) -> String {
-    format!("{}/{name}:e2e", env::var("IORM_E2E_REGISTRY").as_deref().unwrap_or("localhost"))
+    format!("{}/{name}:{}", registry(), if name == "iorm" { env!("CARGO_PKG_VERSION") } else { "e2e" })
+}
+
+pub(crate) fn registry() -> String {
+    env::var("IORM_E2E_REGISTRY").unwrap_or_else(|_| "localhost".into())
 }
 
 /// There is no default, so a stray `cargo test` never touches the cluster of the user's own kubeconfig.

@@ -21,6 +21,7 @@ pub mod command;
 pub mod control_plane;
 mod disk;
 pub mod drain;
+mod forward;
 mod pod;
 mod rate;
 mod recording;
@@ -31,6 +32,7 @@ pub mod wait;
 
 pub use cluster::{Cluster, Node, image};
 pub use disk::Disk;
+pub use forward::Forward;
 pub use pod::{Pod, Volume};
 pub use rate::{Meter, STRETCH, expect_rate};
 pub use recording::{Recording, now};

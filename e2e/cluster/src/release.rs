@@ -7,9 +7,11 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
+use crate::cluster::registry;
 use crate::command::{self, helm, kubectl, text};
+use crate::control_plane::http_get;
 use crate::wait::{self, TIMEOUT_FLAG};
-use crate::{Cluster, Node, image};
+use crate::{Cluster, Forward, Node};
 
 /// The release's name.
 pub const NAME: &str = "iorm";
@@ -66,7 +68,7 @@ pub fn ensure_installed() -> Result<()> {
         Cluster::get()?;
         let _turn = lock(File::lock)?;
         if !exists() {
-            deploy("install", &command::repository().join("charts/iorm"), "iorm", &[])?;
+            deploy("install", &command::repository().join("charts/iorm"), &[])?;
         }
         await_ready()?;
         *installed = true;
@@ -74,16 +76,16 @@ pub fn ensure_installed() -> Result<()> {
     Ok(())
 }
 
-/// Installs another chart, with one of the suite's images. Scenarios then run on that.
-pub fn install(chart: &Path, image: &str, flags: &[&str]) -> Result<()> {
-    deploy("install", chart, image, flags)?;
+/// Installs another release's chart. Scenarios then run on that.
+pub fn install(chart: &Path, flags: &[&str]) -> Result<()> {
+    deploy("install", chart, flags)?;
     *INSTALLED.lock().unwrap_or_else(PoisonError::into_inner) = true;
     await_ready()
 }
 
 /// Runs `helm upgrade` to this checkout's chart and image, with these further flags.
 pub fn upgrade(flags: &[&str]) -> Result<()> {
-    deploy("upgrade", &command::repository().join("charts/iorm"), "iorm", flags)?;
+    deploy("upgrade", &command::repository().join("charts/iorm"), flags)?;
     await_ready()
 }
 
@@ -100,16 +102,25 @@ pub fn uninstall() -> Result<()> {
     Ok(())
 }
 
-fn deploy(verb: &str, chart: &Path, image_name: &str, flags: &[&str]) -> Result<()> {
+/// Runs `helm template` on this checkout's chart.
+pub fn render(flags: &[&str]) -> Result<String> {
+    let chart = command::repository().join("charts/iorm");
+    helm(&[&["template", NAME, &chart.to_string_lossy(), "--namespace", NAMESPACE, &repository()], flags].concat())
+}
+
+/// No tag is set, so each chart runs the image of its own version.
+fn repository() -> String {
+    format!("--set=image.repository={}/iorm", registry())
+}
+
+fn deploy(verb: &str, chart: &Path, flags: &[&str]) -> Result<()> {
     command::apply(privileged_namespace(NAMESPACE))?;
     let folder = tempfile::tempdir()?;
     helm(&["package", &chart.to_string_lossy(), "--destination", &folder.path().to_string_lossy()])?;
     let package = fs::read_dir(&folder)?.next().context("helm made no package")??.path();
     let package = package.to_string_lossy();
 
-    let image = image(image_name);
-    let (repository, tag) = image.rsplit_once(':').context("the image has no tag")?;
-    let values = format!("--set=image.repository={repository},image.tag={tag}");
+    let values = repository();
     let fixed = [verb, NAME, &package, "--namespace", NAMESPACE, &values, "--wait", TIMEOUT_FLAG];
     helm(&[&fixed, flags].concat()).map(drop).inspect_err(|_| {
         diagnostics().into_iter().flatten().for_each(|view| println!("{view}"));
@@ -129,11 +140,11 @@ pub fn agent_pod(node: &Node) -> Result<Value> {
     live.with_context(|| format!("no agent on {}", node.name))
 }
 
-/// The body of one of an agent's HTTP routes, such as `metrics`, through the pod proxy.
+/// The body of one of an agent's HTTP routes, such as `metrics`, through a port-forward.
 pub fn agent_route(node: &Node, route: &str) -> Result<String> {
     let pod = agent_pod(node)?;
-    let name = text(&pod, "/metadata/name")?;
-    kubectl(&["get", &format!("--raw=/api/v1/namespaces/{NAMESPACE}/pods/{name}:9750/proxy/{route}")])
+    let forward = Forward::open(text(&pod, "/metadata/name")?, 9750)?;
+    http_get(&forward.address, &format!("/{route}"))
 }
 
 /// What the agent on a node serves at `/status`.

@@ -10,7 +10,7 @@ spec:
             - --csi-address=/csi/iorm.sock
             - --kubelet-registration-path=/var/lib/kubelet/plugins/rbd.csi.ceph.com/iorm.sock
         - name: iorm-csi-sidecar
-          image: localhost/iorm:0.1.0
+          image: localhost/iorm:0.2.0
           command: [iorm-csi-sidecar, --listen=/csi/iorm.sock, --driver=/csi/csi.sock]
           resources:
             requests: {cpu: 5m, memory: 16Mi}

@@ -10,7 +10,7 @@ spec:
             - {name: ADDRESS, value: /plugin/iorm.sock}
             - {name: DRIVER_REG_SOCK_PATH, value: /var/lib/kubelet/plugins/lvm-localpv/iorm.sock}
         - name: iorm-csi-sidecar
-          image: localhost/iorm:0.1.0
+          image: localhost/iorm:0.2.0
           command: [iorm-csi-sidecar, --listen=/csi/iorm.sock, --driver=/csi/csi.sock]
           resources:
             requests: {cpu: 5m, memory: 16Mi}

@@ -11,7 +11,7 @@ spec:
             - --csi-address=/var/lib/kubelet/plugins/topolvm.io/node/iorm.sock
             - --kubelet-registration-path=/var/lib/kubelet/plugins/topolvm.io/node/iorm.sock
         - name: iorm-csi-sidecar
-          image: localhost/iorm:0.1.0
+          image: localhost/iorm:0.2.0
           command: [iorm-csi-sidecar, --listen=/csi/iorm.sock, --driver=/csi/csi-topolvm.sock]
           resources:
             requests: {cpu: 5m, memory: 16Mi}

@@ -3,14 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::Context;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
 use prometheus_client::metrics::histogram::Histogram;
-use tokio::net::TcpListener;
 
 use crate::governor::Handle;
 use crate::metrics;
@@ -26,28 +24,31 @@ pub struct Args {
     /// The address of /healthz, /readyz, /metrics and /status
     #[arg(long, env = "IORM_HTTP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9750")]
     http_listen: SocketAddr,
+    /// Serve /metrics and /status here over TLS, to those whom Kubernetes authorises; --http-listen then serves them
+    /// over loopback only
+    #[arg(long, env = "IORM_HTTPS_LISTEN", value_name = "IP:PORT")]
+    https_listen: Option<SocketAddr>,
 }
 
 impl Args {
     pub async fn bind(&self) -> anyhow::Result<Server> {
-        let listener = TcpListener::bind(self.http_listen).await.with_context(|| {
-            format!("cannot bind --http-listen {}; choose a free port on an address of this host", self.http_listen)
-        })?;
-        Ok(Server { listener })
+        iorm_http::Server::bind(self.http_listen, self.https_listen).await.map(Server)
     }
 }
 
-pub struct Server {
-    listener: TcpListener,
-}
+pub struct Server(iorm_http::Server);
 
 impl Server {
     pub fn address(&self) -> std::io::Result<SocketAddr> {
-        self.listener.local_addr()
+        self.0.address()
     }
 
     pub async fn serve(self, handle: Handle, durations: Histogram) -> anyhow::Result<()> {
-        axum::serve(self.listener, router(handle, durations)).await.context("the HTTP server failed")
+        let agent = Agent { handle, durations };
+        let probes = Router::new().route("/healthz", get(alive)).route("/readyz", get(ready));
+        let private = Router::new().route("/metrics", get(scrape)).route("/status", get(status));
+        self.0.serve(probes.with_state(agent.clone()), private.with_state(agent)).await;
+        Ok(())
     }
 }
 
@@ -57,28 +58,22 @@ struct Agent {
     durations: Histogram,
 }
 
-fn router(handle: Handle, durations: Histogram) -> Router {
-    Router::new()
-        .route("/healthz", get(async |State(agent): State<Agent>| answer(agent.handle.ping()).await.map(|_| "ok\n")))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(scrape))
-        .route(
-            "/status",
-            get(async |State(agent): State<Agent>| {
-                answer(agent.handle.snapshot()).await.map(|snapshot| Json(snapshot.status))
-            }),
-        )
-        .with_state(Agent { handle, durations })
-}
-
 async fn answer<T>(question: impl Future<Output = Option<T>>) -> Result<T, Refusal> {
     let answer = tokio::time::timeout(PATIENCE, question).await.ok().flatten();
     answer.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the control loop does not answer\n"))
 }
 
+async fn alive(State(agent): State<Agent>) -> Result<&'static str, Refusal> {
+    answer(agent.handle.ping()).await.map(|_| "ok\n")
+}
+
 async fn ready(State(agent): State<Agent>) -> Result<&'static str, Refusal> {
     let applied = answer(agent.handle.ping()).await?;
     applied.then_some("ok\n").ok_or((StatusCode::SERVICE_UNAVAILABLE, "no policy has been loaded yet\n"))
+}
+
+async fn status(State(agent): State<Agent>) -> Result<impl IntoResponse, Refusal> {
+    answer(agent.handle.snapshot()).await.map(|snapshot| Json(snapshot.status))
 }
 
 async fn scrape(State(agent): State<Agent>) -> Result<impl IntoResponse, Refusal> {

@@ -15,6 +15,7 @@ mod release;
 mod run;
 mod sources;
 mod state_file;
+mod uninstall;
 mod worker;
 mod writeback;
 

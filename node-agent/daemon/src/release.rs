@@ -14,13 +14,13 @@ use crate::writeback::{MemoryHigh, Record};
 pub struct Args {
     /// The stopped agent's state folder
     #[arg(long, env = "IORM_STATE_DIR", value_name = "DIR")]
-    state_dir: PathBuf,
+    pub state_dir: PathBuf,
     /// Where the host's cgroups are mounted
     #[arg(long, env = "IORM_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
-    cgroup_root: PathBuf,
+    pub cgroup_root: PathBuf,
     /// Where the host's /sys/devices/virtual/bdi is mounted
     #[arg(long, env = "IORM_BDI_ROOT", value_name = "DIR", default_value = iorm_linux::bdi::ROOT)]
-    bdi_root: PathBuf,
+    pub bdi_root: PathBuf,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {

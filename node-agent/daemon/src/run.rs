@@ -16,7 +16,7 @@ use tracing::info;
 
 use crate::governor::{self, Governor, Kernel, Settings};
 use crate::journal::Journal;
-use crate::{gossip, grpc, http, metrics, sources};
+use crate::{gossip, grpc, http, metrics, release, sources, uninstall};
 
 const INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(1);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -66,6 +66,8 @@ pub struct Args {
     source: sources::Args,
     #[command(flatten)]
     gossip: gossip::Args,
+    #[command(flatten)]
+    uninstall: uninstall::Args,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -111,6 +113,12 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let journal = Journal::open(&args.state_dir)?;
     let endpoint = args.gossip.open()?;
     let server = args.http.bind().await?;
+    let installation = args.uninstall.watch().await?;
+    let leftovers = release::Args {
+        state_dir: args.state_dir.clone(),
+        cgroup_root: args.cgroup_root.clone(),
+        bdi_root: args.bdi_root.clone(),
+    };
 
     let model = CostModel {
         baseline_block: args.baseline_block,
@@ -163,9 +171,14 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
+    let uninstalled = installation.is_being_removed().await;
     tokio::time::timeout(STOP_TIMEOUT, handle.stop())
         .await
         .context("the control loop is stuck; its limits stay as they are")?;
+    if uninstalled {
+        info!("iorm is being uninstalled, so the limits are removed");
+        return release::run(&leftovers);
+    }
     info!("stopped, with steady limits in place; `iorm-agent release` removes them");
     result
 }

@@ -1,17 +1,19 @@
-//! Finding iorm's pods, and reading the agents' `/status` through the API server's pod proxy.
+//! Finding iorm's pods, and reading the agents' `/status` through a port-forward.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, bail, ensure};
-use futures::{AsyncReadExt, StreamExt, stream};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::{StreamExt, stream};
+use http_body_util::{BodyExt, Limited};
+use hyper_util::rt::TokioIo;
 use iorm_agent_api::status::AgentStatus;
 use k8s_openapi::api::core::v1::Pod;
-use kube::api::ListParams;
+use kube::api::{ListParams, Portforwarder};
 use kube::{Api, ResourceExt};
 
 use crate::connect::Session;
 
-const MAX_STATUS_BYTES: u64 = 32 << 20;
+const MAX_STATUS_BYTES: usize = 32 << 20;
 const CONCURRENCY: usize = 32;
 
 /// For each node with an agent's pod, what the agent says or why it cannot be heard.
@@ -77,16 +79,45 @@ impl<'a> Install<'a> {
         let name = pod.name_any();
         let mut ports = pod.spec.iter().flat_map(|spec| &spec.containers).flat_map(|it| it.ports.iter().flatten());
         let port = ports.find(|port| port.name.as_deref() == Some("http")).map_or(9750, |port| port.container_port);
-        let path = format!("/api/v1/namespaces/{}/pods/{name}:{port}/proxy/status", self.namespace);
-        let request = http::Request::get(path).body(Vec::new())?;
+        let port = u16::try_from(port)?;
+        let api = Api::<Pod>::namespaced(self.session.client.clone(), &self.namespace);
         let read = async {
-            let mut body = Vec::new();
-            let stream = Box::pin(self.session.client.request_stream(request).await?);
-            stream.take(MAX_STATUS_BYTES).read_to_end(&mut body).await.map_err(kube::Error::ReadEvents)?;
-            Ok(body)
+            let mut tunnel = Tunnel(api.portforward(&name, &[port]).await?);
+            tunnel.get(port, "/status").await.map_err(|error| kube::Error::Service(error.into()))
         };
         let body = self.session.ask(&format!("reach agent {name}"), read).await?;
         serde_json::from_slice(&body).with_context(|| format!("agent {name} sent no status that this plugin can read"))
+    }
+}
+
+/// A port-forward that ends when it is dropped. It arrives over the pod's loopback, where an agent asks for no token, so
+/// the user's credentials go no further than the API server.
+struct Tunnel(Portforwarder);
+
+impl Tunnel {
+    async fn get(&mut self, port: u16, route: &str) -> Result<Vec<u8>> {
+        let (stream, refusal) =
+            self.0.take_stream(port).zip(self.0.take_error(port)).context("no port is forwarded")?;
+        let exchange = async {
+            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let request = http::Request::get(route).header(http::header::HOST, "localhost").body(String::new())?;
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            let body = Limited::new(body, MAX_STATUS_BYTES).collect().await.map_err(|error| anyhow!(error))?.to_bytes();
+            ensure!(head.status.is_success(), "{}: {}", head.status, String::from_utf8_lossy(&body).trim());
+            Ok(body.into())
+        };
+        tokio::select! {
+            biased;
+            body = exchange => body,
+            Some(why) = refusal => bail!("{why}"),
+        }
+    }
+}
+
+impl Drop for Tunnel {
+    fn drop(&mut self) {
+        self.0.abort();
     }
 }
 

@@ -91,7 +91,7 @@ impl Session {
         config.cluster_url = args.server.unwrap_or(config.cluster_url);
         config.accept_invalid_certs = args.insecure_skip_tls_verify.unwrap_or(config.accept_invalid_certs);
         config.root_cert_file = args.certificate_authority.or(config.root_cert_file);
-        // An agent that is down answers 503 through the proxy, and retrying that would hold up the whole view.
+        // A node that is down makes the API server answer 503, and retrying that would hold up the whole view.
         config.default_retry = false;
         if let Some(token) = args.token {
             config.auth_info = AuthInfo { token: Some(token.into()), ..AuthInfo::default() };

@@ -52,11 +52,11 @@ spec:
             - name: POD_IP
               valueFrom:
                 fieldRef: {fieldPath: status.podIP}
+            - {name: IORM_HTTPS_LISTEN, value: "{{ include "iorm.anyAddress" . }}:9752"}
+            - {name: IORM_RELEASE_NAMESPACE, value: {{ quote .Release.Namespace }}}
             - {name: IORM_BDI_ROOT, value: /host/bdi}
             - name: IORM_VOLUME_METRICS
               value: {{ dig "monitoring" "volumeMetrics" true .Values.AsMap | quote }}
-            - name: IORM_JOB_MEMORY_HIGH
-              value: {{ dig "agent" "jobMemoryHigh" false .Values.AsMap | quote }}
             {{- if $hostMountinfo }}
             - {name: IORM_HOST_MOUNTINFO, value: /host/mountinfo}
             {{- end }}
@@ -65,6 +65,7 @@ spec:
             {{- end }}
           ports:
             - {name: http, containerPort: 9750}
+            - {name: https, containerPort: 9752}
             - {name: gossip, containerPort: {{ .Values.gossip.port }}, protocol: UDP}
           {{- include "iorm.probes" . | nindent 10 }}
           resources:
@@ -85,7 +86,6 @@ spec:
             {{- with .Values.agent.seLinuxType }}
             seLinuxOptions: {type: {{ quote . }}}
             {{- end }}
-          {{- $watched := prepend (.Values.agent.hostPathRoots | default list) .Values.agent.kubeletDir }}
           volumeMounts:
             - {name: cgroup, mountPath: /host/cgroup}
             - {name: bdi, mountPath: /host/bdi}
@@ -95,13 +95,11 @@ spec:
             {{- if $hostMountinfo }}
             - {name: mountinfo, mountPath: /host/mountinfo, readOnly: true}
             {{- end }}
-            {{- range $index, $path := $watched }}
             # Propagation shows the agent new mounts, and keeps it from holding old ones.
-            - name: volumes-{{ $index }}
-              mountPath: {{ quote $path }}
+            - name: kubelet
+              mountPath: {{ quote .Values.agent.kubeletDir }}
               readOnly: true
               mountPropagation: HostToContainer
-            {{- end }}
       volumes:
         - name: cgroup
           hostPath: {path: /sys/fs/cgroup, type: Directory}
@@ -120,8 +118,5 @@ spec:
         - name: mountinfo
           hostPath: {path: /proc/1/mountinfo, type: File}
         {{- end }}
-        {{- range $index, $path := $watched }}
-        # A wrong kubeletDir must stop the pod; a node may simply have no hostPath volume yet.
-        - name: volumes-{{ $index }}
-          hostPath: {path: {{ quote $path }}, type: {{ ternary "Directory" "DirectoryOrCreate" (eq $index 0) }}}
-        {{- end }}
+        - name: kubelet
+          hostPath: {path: {{ quote .Values.agent.kubeletDir }}, type: Directory}

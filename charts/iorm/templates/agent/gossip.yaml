@@ -13,3 +13,4 @@ spec:
   ports:
     - {name: gossip, port: {{ .Values.gossip.port }}, protocol: UDP}
     - {name: http, port: 9750}
+    - {name: https, port: 9752}

@@ -15,6 +15,12 @@ rules:
   - apiGroups: [iorm.io]
     resources: [nodetargets/status]
     verbs: [patch]
+  # This and the Services tell an uninstall from an upgrade.
+  - apiGroups: [""]
+    resources: [namespaces]
+    resourceNames: [{{ quote .Release.Namespace }}]
+    verbs: [list, watch]
+  {{- include "iorm.reviewRules" . | nindent 2 }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -31,6 +37,9 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create, patch]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -12,7 +12,12 @@ spec:
     matchLabels:
       app.kubernetes.io/name: iorm
   endpoints:
-    - port: http
+    - port: https
+      scheme: https
+      # Each pod signs its own certificate.
+      tlsConfig: {insecureSkipVerify: true}
+      authorization:
+        credentials: {name: iorm-metrics, key: token}
       interval: {{ .interval }}
       # A claim's series keep their own namespace label, in place of the agent's.
       honorLabels: true

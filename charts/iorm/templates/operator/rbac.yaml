@@ -30,6 +30,11 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [hardwaregenerations.iorm.io, nodetargets.iorm.io, storagetenants.iorm.io]
+    verbs: [get, create, patch]
+  {{- include "iorm.reviewRules" . | nindent 2 }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -50,6 +55,12 @@ rules:
     resources: [leases]
     resourceNames: [iorm-operator]
     verbs: [get, update]
+  {{- if not .Values.gossip.existingSecret }}
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [iorm-gossip]
+    verbs: [get, create, patch]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -11,12 +11,13 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{command, wait};
+use crate::{command, release, wait};
 pub use agent::Agent;
 pub use operator::Operator;
 
@@ -59,8 +60,9 @@ pub fn free_ports<const N: usize>() -> Result<[u16; N]> {
 }
 
 /// The body of a route that answers 200.
-fn http_get(address: &str, route: &str) -> Result<String> {
+pub(crate) fn http_get(address: &str, route: &str) -> Result<String> {
     let mut stream = TcpStream::connect(address)?;
+    stream.set_read_timeout(Some(Duration::from_secs(60)))?;
     stream.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())?;
     let mut response = String::new();
     stream.read_to_string(&mut response)?;
@@ -103,8 +105,7 @@ impl ControlPlane {
 
     /// Applies one of the chart's templates, such as `agent/rbac.yaml`.
     pub fn apply_template(&self, file: &str) -> Result<()> {
-        let (chart, only) = (command::repository().join("charts/iorm"), format!("--show-only=templates/{file}"));
-        self.apply(command::helm(&["template", "iorm", &chart.to_string_lossy(), "--namespace=iorm-system", &only])?)
+        self.apply(release::render(&[&format!("--show-only=templates/{file}")])?)
     }
 
     /// Kills the API server. Its data stays.

@@ -20,13 +20,18 @@ pub struct Operator {
 impl Operator {
     /// Starts one with leader election, and does not wait for it.
     pub fn start(plane: &ControlPlane) -> Result<Self> {
+        Self::start_with(plane, &[])
+    }
+
+    /// Starts one with further flags.
+    pub fn start_with(plane: &ControlPlane, more: &[&str]) -> Result<Self> {
         let [port] = free_ports()?;
         let (address, log) = (format!("127.0.0.1:{port}"), format!("operator-{port}.log"));
         let (kubeconfig, operator) = (format!("KUBECONFIG={}", plane.kubeconfig("operator")), program("iorm-operator"));
         let start = ["env", &kubeconfig, &operator.to_string_lossy()];
         let flags =
             ["run", "--namespace=iorm-system", "--leader-elect", "--log-format=json", "--http-listen", &address];
-        let daemon = Daemon::start(plane.folder.path(), &log, &[&start[..], &flags].concat())?;
+        let daemon = Daemon::start(plane.folder.path(), &log, &[&start[..], &flags, more].concat())?;
         Ok(Self { daemon, log: plane.folder.path().join(log), address })
     }
 

@@ -67,7 +67,7 @@ fn disruptive_holds_and_moves_with_no_operator_and_no_api_server() -> Result<()>
             first.signal_fio("STOP")?;
             expect("the second pod alone", &[&second])
         });
-        scale_operator(1)?;
+        scale_operator(2)?;
         outcome?;
 
         scenario.tenant(300)?;

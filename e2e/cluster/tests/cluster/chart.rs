@@ -1,9 +1,11 @@
 //! The chart's values and security settings, and the image.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::command::{self, helm, text};
 use iorm_cluster_tests::{Cluster, release, wait};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 fn render(values: &str) -> Result<Vec<Value>> {
     render_with(&["--set", values])
@@ -48,29 +50,65 @@ fn the_manifests_hold_no_key_and_are_the_same_every_time() -> Result<()> {
 }
 
 #[test]
-fn no_hook_may_touch_an_existing_secret() -> Result<()> {
+fn nothing_may_touch_an_existing_secret() -> Result<()> {
     let objects = render("gossip.existingSecret=mine")?;
     assert!(find(&objects, "DaemonSet")?.to_string().contains(r#""secretName":"mine""#));
     assert!(!objects.iter().any(|object| object["rules"].to_string().contains("secrets")));
+    assert!(!find(&objects, "Deployment")?.to_string().contains("GOSSIP_SECRET"));
     Ok(())
 }
 
 #[test]
-fn with_crd_upgrades_off_the_hook_runs_only_where_there_are_none() -> Result<()> {
-    let has_hook =
-        |flags: &[&str]| render_with(flags).map(|objects| names(&objects, "Job").contains(&"iorm-crds".into()));
-    assert!(has_hook(&["--set=crds.upgrade=false"])?);
-    assert!(!has_hook(&["--set=crds.upgrade=false", "--api-versions=iorm.io/v1alpha1"])?);
+fn with_crd_upgrades_off_the_operator_applies_only_missing_ones() -> Result<()> {
+    let objects = render("crds.upgrade=false")?;
+    assert!(find(&objects, "Deployment")?.to_string().contains(r#"{"name":"IORM_APPLY_CRDS","value":"missing"}"#));
+    Ok(())
+}
+
+/// A hook that ran earlier could take limits away from a release that then stays, as often as it is tried.
+#[test]
+fn no_hook_runs_before_the_release_is_deleted() -> Result<()> {
+    let objects = render_with(&[])?;
+    let events: BTreeSet<_> =
+        objects.iter().filter_map(|it| it["metadata"]["annotations"]["helm.sh/hook"].as_str()).collect();
+    assert_eq!(events, ["post-delete"].into());
     Ok(())
 }
 
 /// `helm upgrade --reuse-values` renders the new templates with the old chart's values.
 #[test]
-fn values_that_the_last_release_lacked_may_be_missing() -> Result<()> {
-    let without = render(
-        "uninstall=null,resourceQuota=null,openshift=null,monitoring.volumeMetrics=null,agent.hostMountinfo=null",
+fn the_values_of_earlier_releases_are_taken() -> Result<()> {
+    let earlier = render(
+        "uninstall=null,resourceQuota=null,openshift=null,monitoring.volumeMetrics=null,agent.hostMountinfo=null,\
+         agent.jobMemoryHigh=true,agent.hostPathRoots={/srv/volumes}",
     )?;
-    assert_eq!(without, render_with(&[])?);
+    assert_eq!(earlier, render_with(&[])?);
+    Ok(())
+}
+
+#[test]
+fn as_a_subchart_it_takes_enabled_and_global() -> Result<()> {
+    let parent = tempfile::tempdir()?;
+    let folder = parent.path().to_string_lossy();
+    let dependency = json!({"name": "iorm", "version": env!("CARGO_PKG_VERSION"), "condition": "iorm.enabled"});
+    let chart = json!({"apiVersion": "v2", "name": "platform", "version": "1.0.0", "dependencies": [dependency]});
+    std::fs::write(parent.path().join("Chart.yaml"), chart.to_string())?;
+    let source = command::repository().join("charts/iorm");
+    helm(&["package", &source.to_string_lossy(), &format!("--destination={folder}/charts")])?;
+    let has_agents =
+        |values| helm(&["template", &folder, "--set", values]).map(|yaml| yaml.contains("kind: DaemonSet"));
+    assert!(has_agents("iorm.enabled=true,global.region=north")? && !has_agents("iorm.enabled=false")?);
+    Ok(())
+}
+
+#[test]
+fn the_chart_and_the_patches_name_this_release() -> Result<()> {
+    let image = concat!("localhost/iorm:", env!("CARGO_PKG_VERSION"));
+    assert!(find(&render_with(&[])?, "DaemonSet")?.to_string().contains(image));
+    for patch in std::fs::read_dir(command::repository().join("node-agent/csi-sidecar/patches"))? {
+        let path = patch?.path();
+        assert!(std::fs::read_to_string(&path)?.contains(image), "{}", path.display());
+    }
     Ok(())
 }
 
@@ -93,7 +131,7 @@ fn the_nodes_mount_table_can_be_withheld() -> Result<()> {
 fn the_quota_covers_every_critical_pod_and_no_hook_needs_it() -> Result<()> {
     let objects = render_with(&[])?;
     let classes = &find(&objects, "ResourceQuota")?["spec"]["scopeSelector"]["matchExpressions"][0]["values"];
-    assert_eq!(*classes, serde_json::json!(["system-node-critical", "system-cluster-critical"]));
+    assert_eq!(*classes, json!(["system-node-critical", "system-cluster-critical"]));
     assert!(!objects.iter().any(|it| it["kind"] == "Job" && it.to_string().contains("priorityClassName")));
     assert!(find(&render("agent.priorityClassName=high,operator.priorityClassName=")?, "ResourceQuota").is_err());
     Ok(())
@@ -116,7 +154,7 @@ fn on_openshift_only_the_agent_names_its_user_and_it_gets_an_scc() -> Result<()>
 fn without_the_probe_the_agent_has_no_capability() -> Result<()> {
     let objects = render("agent.exactCost=false")?;
     let agent = &find(&objects, "DaemonSet")?["spec"]["template"]["spec"]["containers"][0];
-    assert_eq!(agent["securityContext"]["capabilities"], serde_json::json!({"drop": ["ALL"]}));
+    assert_eq!(agent["securityContext"]["capabilities"], json!({"drop": ["ALL"]}));
     Ok(())
 }
 
@@ -126,7 +164,7 @@ fn the_optional_objects_are_valid() -> Result<()> {
         "monitoring.serviceMonitor.enabled=true,monitoring.prometheusRule.enabled=true,\
          monitoring.prometheusRule.labels.release=prometheus,monitoring.dashboard.enabled=true,\
          networkPolicy.enabled=true,networkPolicy.httpFrom[0].ipBlock.cidr=10.0.0.0/8,\
-         agent.hostPathRoots={/srv/volumes},image.pullSecrets={pull}",
+         image.pullSecrets={pull}",
     )?;
     let rule = find(&objects, "PrometheusRule")?;
     assert_eq!(rule["metadata"]["labels"]["release"], "prometheus");
@@ -135,7 +173,7 @@ fn the_optional_objects_are_valid() -> Result<()> {
     let dashboard: Value = serde_json::from_str(text(find(&objects, "ConfigMap")?, "/data/iorm.json")?)?;
     assert!(dashboard["panels"].is_array());
     let endpoint = &find(&objects, "ServiceMonitor")?["spec"]["endpoints"][0];
-    assert!(endpoint["port"] == "http" && endpoint["honorLabels"] == true, "{endpoint}");
+    assert!(endpoint["port"] == "https" && endpoint["honorLabels"] == true, "{endpoint}");
 
     Cluster::get()?;
     for kind in ["NetworkPolicy", "DaemonSet", "ConfigMap"] {

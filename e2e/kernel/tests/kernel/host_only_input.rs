@@ -1,11 +1,14 @@
 //! Bad manifests, bad datagrams, and the HTTP routes. None of it depends on the cgroup version.
 
-use std::net::UdpSocket;
+use std::io::{Read, Write};
+use std::net::{TcpStream, UdpSocket};
 use std::path::Path;
-use std::time::Duration;
+use std::process::Command;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use iorm_kernel_tests::{Agent, near, wait_for};
+use anyhow::{Context, Result};
+use iorm_kernel_tests::{Agent, near, run, wait_for};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::common::*;
 
@@ -113,4 +116,41 @@ fn routes_answer_and_a_tenants_metrics_vanish_with_it() -> Result<()> {
     wait_for("the tenant's metrics to go", || Ok(!agent.get("/metrics")?.1.contains("acme")))?;
     assert_eq!(agent.status()?.tenants, []);
     Ok(())
+}
+
+#[test]
+fn half_sent_requests_keep_out_neither_a_new_volume_nor_a_probe() -> Result<()> {
+    let rig = acme(1)?;
+    let agents = rig.start_agents()?;
+    let agent = &agents[0];
+    let process = std::fs::read_to_string(rig.agents_cgroup().path().join("cgroup.procs"))?;
+    run(Command::new("prlimit").args(["--nofile=700:700", "--pid", process.trim()]))?;
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
+    let log = agent.log();
+    let address =
+        log.split_whitespace().find_map(|word| word.strip_prefix("http=")).context("no address in the log")?;
+    let half_send = |_| {
+        let mut stream = TcpStream::connect(address)?;
+        stream.write_all(b"GET /status HTTP/1.1\r\nHost:")?;
+        Ok(stream)
+    };
+
+    let before = agent.footprint()?.descriptors;
+    let mut streams = (0..800).map(half_send).collect::<Result<Vec<_>>>()?;
+    let asked = Instant::now();
+    assert_eq!(agent.get("/healthz")?.0, 200);
+    // So the probe has not had to wait for the others to time out.
+    assert!(asked.elapsed() < Duration::from_secs(3), "the probe took {:?}", asked.elapsed());
+    let held = agent.footprint()?.descriptors.saturating_sub(before);
+    assert!(held < 100, "the clients hold {held} descriptors");
+
+    let volume = rig.volume("acme", 0)?;
+    agent.wait_until_enforcing(1)?;
+    let _load = write_to([&volume])?;
+    settles_at("a new volume", [&volume], LIMIT)?;
+
+    let mut newest = streams.pop().context("no connection")?;
+    newest.set_read_timeout(Some(Duration::from_secs(15)))?;
+    newest.read_to_end(&mut Vec::new()).context("the request was not timed out").map(drop)
 }

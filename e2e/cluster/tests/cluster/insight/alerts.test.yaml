@@ -168,3 +168,27 @@ tests:
       - {series: 'up{job="iorm-agent",node="n1"}', values: 1x30}
     alert_rule_test:
       - {alertname: IormOperatorDown, eval_time: 25m, exp_alerts: []}
+
+  - name: a probe that did not load and a kernel that can crash are faults, and unknown hardware is none
+    interval: 1m
+    input_series:
+      - {series: 'iorm_node_condition{type="ExactCost",node="n1"}', values: 0x30}
+      - {series: 'iorm_node_condition{type="KernelSafe",node="n1"}', values: 1x30}
+      - {series: 'iorm_node_condition{type="ExactCost",node="n2"}', values: 1x30}
+      - {series: 'iorm_node_condition{type="KernelSafe",node="n2"}', values: 0x30}
+      - {series: 'iorm_node_condition{type="HardwareKnown",node="n3"}', values: 0x30}
+    alert_rule_test:
+      - alertname: IormProbeNotLoaded
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {node: n1, severity: warning}
+            exp_annotations:
+              summary: The eBPF probe on n1 did not load, or is full.
+              description: Costs there are estimates. `kubectl iorm doctor` gives the cause.
+      - alertname: IormKernelCanCrash
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {node: n2, severity: warning}
+            exp_annotations:
+              summary: The first limit on a busy disk can crash the kernel of n2.
+              description: Upgrade that kernel. `kubectl iorm doctor` names the fix that it needs.

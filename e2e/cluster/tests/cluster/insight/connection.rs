@@ -76,6 +76,11 @@ fn the_plugin_connects_whenever_kubectl_does() -> Result<()> {
             let words: Vec<_> = clean.into_iter().chain(variables.split_whitespace()).chain(line.split(' ')).collect();
             let outcome = command::run("env", &words, "");
             ensure!(outcome.is_ok() == connects, "`{line}` with {proxy_url:?} and {variables:?}: {outcome:?}");
+            // The agents are reached over a connection of another kind, and a failure there is only a warning.
+            ensure!(
+                !outcome.as_ref().is_ok_and(|said| said.contains("cannot reach")),
+                "`{line}` with {proxy_url:?}: {outcome:?}"
+            );
             if let (Err(error), true) = (outcome, line.contains("iorm")) {
                 // The first line repeats the command.
                 let said = error.to_string().lines().skip(1).collect::<String>();

@@ -1,5 +1,6 @@
 //! Seeing why a pod is slow: the kubectl plugin, the dashboard and the alerts, on real agents and a real operator.
 
+mod access;
 mod connection;
 pub mod plugin;
 mod prometheus;
@@ -26,6 +27,7 @@ fn the_plugin_and_the_dashboard_show_a_throttled_pod() -> Result<()> {
     Scenario::run("insight", |scenario| {
         let disk = stage(scenario)?;
         let prometheus = prometheus::Prometheus::start()?;
+        access::a_pod_reads_only_the_probes(scenario, "shared")?;
         plugin::check(scenario, &disk)?;
         prometheus.check(scenario)?;
         plugin::doctor_checks_every_node(&scenario.name)

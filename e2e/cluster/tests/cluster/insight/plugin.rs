@@ -114,20 +114,26 @@ pub fn doctor_checks_every_node(generation: &str) -> Result<()> {
 
 fn a_user_sees_what_rbac_allows(scenario: &Scenario) -> Result<()> {
     let name = &scenario.name;
-    let grant = |namespace: &str, rules: &str| {
-        let create = |line: String| command::kubectl(&line.split(' ').collect::<Vec<_>>());
-        create(format!("create role {name} -n {namespace} {rules}"))?;
-        create(format!("create rolebinding {name} -n {namespace} --role={name} --user={name}"))
-    };
+    let create = |line: String| command::kubectl(&line.split(' ').collect::<Vec<_>>());
+    let bind =
+        |namespace: &str| create(format!("create rolebinding {name} -n {namespace} --role={name} --user={name}"));
     let explain = format!("explain pod/writer -n {name} --as {name}");
     expect_refusal(&explain, &["forbidden", "Ask an administrator"])?;
     expect_refusal(&format!("top --as {name}"), &["cannot list iorm's pods in iorm-system"])?;
 
-    grant(name, "--verb=get,list --resource=pods,persistentvolumeclaims")?;
+    create(format!("create role {name} -n {name} --verb=get,list --resource=pods,persistentvolumeclaims"))?;
+    bind(name)?;
     let own_namespace = wait::until("the role is in force", || iorm(&explain))?;
     expect_text(&own_namespace, &[": Unknown", "warning: cannot get NodeTarget", "warning: cannot list iorm's pods"])?;
 
-    let outcome = grant(release::NAMESPACE, "--verb=get,list --resource=pods,pods/proxy").and_then(|_| {
+    let role = json!({
+        "apiVersion": "rbac.authorization.k8s.io/v1", "kind": "Role", "metadata": {"name": name, "namespace": release::NAMESPACE},
+        "rules": [
+            {"apiGroups": [""], "resources": ["pods"], "verbs": ["list"]},
+            {"apiGroups": [""], "resources": ["pods/portforward"], "verbs": ["get", "create"]},
+        ],
+    });
+    let outcome = command::apply(role).and_then(|()| bind(release::NAMESPACE)).and_then(|_| {
         let top = wait::until("the role is in force", || iorm(&format!("top --as {name}")))?;
         expect_text(&top, &[&format!("{name}/writer/"), "cannot list storagetenants"])?;
         expect_text(&iorm(&explain)?, &["Limit now"])

@@ -1,52 +1,91 @@
-//! A real Prometheus, which scrapes the release's pods through `kubectl proxy`.
+//! A real Prometheus, which scrapes the release's pods as the chart's ServiceMonitor says. It reaches them by port-forwards.
 
 use std::collections::BTreeSet;
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::command::{self, repository, text};
 use iorm_cluster_tests::control_plane::objects::items;
 use iorm_cluster_tests::control_plane::{Daemon, free_ports};
-use iorm_cluster_tests::{Scenario, release, wait};
+use iorm_cluster_tests::{Forward, Scenario, release, wait};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::LIMIT;
 
 pub struct Prometheus {
-    _daemons: [Daemon; 2],
+    _server: Daemon,
+    _forwards: Vec<Forward>,
+    /// The manifests of the account that it scrapes as.
+    reader: String,
     _folder: TempDir,
     url: String,
+}
+
+impl Drop for Prometheus {
+    fn drop(&mut self) {
+        let _ = command::run("kubectl", &["delete", "--ignore-not-found", "--filename=-"], &self.reader);
+    }
 }
 
 impl Prometheus {
     pub fn start() -> Result<Self> {
         let folder = tempfile::tempdir()?;
-        let [proxy_port, port] = free_ports()?;
-        let mut targets = Vec::new();
-        for (job, selector, port) in
-            [("iorm-agent", release::AGENTS, 9750), ("iorm-operator", release::OPERATORS, 9751)]
-        {
+        let render = |file: &str| {
+            release::render(&[
+                "--set=monitoring.serviceMonitor.enabled=true",
+                &format!("--show-only=templates/monitoring/{file}"),
+            ])
+        };
+        let monitor: Value = serde_yaml::from_str(&render("service-monitor.yaml")?)?;
+        let endpoint = &monitor["spec"]["endpoints"][0];
+        // The release has the ClusterRole already.
+        let reader = render("reader.yaml")?
+            .split("---\n")
+            .filter(|it| !it.contains("nonResourceURLs"))
+            .collect::<Vec<_>>()
+            .join("---\n");
+        command::apply(&reader)?;
+        let credentials = &endpoint["authorization"]["credentials"];
+        let token = wait::until("the Secret has a token", || {
+            let secret = command::get(&["secret", text(credentials, "/name")?, "--namespace", release::NAMESPACE])?;
+            command::run("base64", &["--decode"], text(&secret["data"], &format!("/{}", text(credentials, "/key")?))?)
+        })?;
+
+        let (mut forwards, mut targets) = (Vec::new(), Vec::new());
+        for (job, selector) in [("iorm-agent", release::AGENTS), ("iorm-operator", release::OPERATORS)] {
+            let service = command::list(&["services", "--namespace", release::NAMESPACE, selector])?.swap_remove(0);
+            let port = items(&service["spec"]["ports"]).iter().find(|port| port["name"] == endpoint["port"]);
+            let port = port.and_then(|port| port["targetPort"].as_u64()).context("the Service lacks the port")?;
             for pod in command::list(&["pods", "--namespace", release::NAMESPACE, selector])? {
                 let name = text(&pod, "/metadata/name")?;
-                let path = format!("/api/v1/namespaces/{}/pods/{name}:{port}/proxy/metrics", release::NAMESPACE);
-                let labels =
-                    json!({"job": job, "node": pod["spec"]["nodeName"], "instance": name, "__metrics_path__": path});
-                targets.push(json!({"targets": [format!("127.0.0.1:{proxy_port}")], "labels": labels}));
+                let forward = Forward::open(name, port.try_into()?)?;
+                let labels = json!({"job": job, "node": pod["spec"]["nodeName"], "instance": name});
+                targets.push(json!({"targets": [forward.address], "labels": labels}));
+                forwards.push(forward);
             }
         }
         let config = json!({
             "global": {"scrape_interval": "1s"},
             "rule_files": [repository().join("charts/iorm/files/*.yaml")],
-            "scrape_configs": [{"job_name": "iorm", "static_configs": targets}],
+            "scrape_configs": [{
+                "job_name": "iorm", "static_configs": targets, "scheme": endpoint["scheme"],
+                "tls_config": {"insecure_skip_verify": endpoint["tlsConfig"]["insecureSkipVerify"]},
+                "authorization": {"credentials": token},
+            }],
         });
         fs::write(folder.path().join("config.json"), config.to_string())?;
-        let proxy = ["kubectl", "proxy", "--accept-paths=/proxy/metrics$", &format!("--port={proxy_port}")];
+        let [port] = free_ports()?;
         let listen = format!("--web.listen-address=127.0.0.1:{port}");
         let server = ["prometheus", "--config.file=config.json", "--storage.tsdb.path=data", &listen];
-        let daemons =
-            [Daemon::start(folder.path(), "proxy.log", &proxy)?, Daemon::start(folder.path(), "log", &server)?];
-        Ok(Self { _daemons: daemons, _folder: folder, url: format!("http://127.0.0.1:{port}") })
+        let server = Daemon::start(folder.path(), "log", &server)?;
+        Ok(Self {
+            _server: server,
+            _forwards: forwards,
+            reader,
+            _folder: folder,
+            url: format!("http://127.0.0.1:{port}"),
+        })
     }
 
     fn query(&self, query: &str) -> Result<Vec<Value>> {
