@@ -25,8 +25,8 @@ spec:
   controller: {alpha: 0.2, gain: 0.5, slew: 0.05, hold: 5s} # default
   onPartition: Available # default
   mode: Enforce # default
-  sharedFilesystems: Skip # default
-  ephemeral: Observe # default
+  sharedFilesystems: Enforce # default
+  ephemeral: Observe # default beside storageClassNames; otherwise Enforce
   reservation:
     iops: 4000
   weight: 100 # default

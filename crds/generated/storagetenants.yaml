@@ -194,6 +194,8 @@ spec:
               mirrorStorageClassNames:
                 description: 'Volumes of these storage classes hold mirror copies: their writes are counted and never charged. Use a ResourceQuota to keep the tenant from making claims of these classes at will.'
                 items:
+                  maxLength: 253
+                  pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$
                   type: string
                 maxItems: 256
                 type: array
@@ -260,7 +262,7 @@ spec:
                 description: 'Whose volumes these are: those of the listed or matching namespaces, narrowed by storage class. A volume that two tenants select goes to the older tenant. Required in a cluster, unless storageNodeSelector is set.'
                 properties:
                   namespaceSelector:
-                    description: Namespaces by label, in addition to those named. {} means every namespace.
+                    description: Namespaces by label, in addition to those named. {} means every namespace. It passes over kube-system, iorm's namespace, and those that run a CSI node plugin.
                     properties:
                       matchExpressions:
                         description: Further terms, all of which must hold.
@@ -299,14 +301,18 @@ spec:
                         type: object
                     type: object
                   namespaces:
-                    description: Namespaces by name.
+                    description: Namespaces by their whole names.
                     items:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                       type: string
                     maxItems: 4096
                     type: array
                   storageClassNames:
                     description: Only volumes of these storage classes, as the PersistentVolume states them. Absent or empty means all.
                     items:
+                      maxLength: 253
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$
                       type: string
                     maxItems: 256
                     type: array
@@ -315,8 +321,8 @@ spec:
                 - message: 'set namespaces or namespaceSelector; `namespaceSelector: {}` takes every namespace'
                   rule: (has(self.namespaces) && size(self.namespaces) > 0) || has(self.namespaceSelector)
               sharedFilesystems:
-                default: Skip
-                description: What to do with a volume that is a folder on a filesystem shared with others. Skip shows its usage as unbilled, and reports it as unenforced. Enforce limits all of its pod's I/O on that disk.
+                default: Enforce
+                description: What to do with a volume that is a folder on a filesystem shared with others. Enforce limits all of its pod's I/O on that disk. Skip shows its usage as unbilled, and reports it as unenforced.
                 enum:
                 - Skip
                 - Enforce
@@ -389,6 +395,8 @@ spec:
                     storageClassNames:
                       description: The storage classes that this entry matches, as the PersistentVolume states them. Absent or empty means all.
                       items:
+                        maxLength: 253
+                        pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$
                         type: string
                       maxItems: 256
                       type: array
@@ -447,7 +455,7 @@ spec:
             description: What is in force, as the operator last saw it.
             properties:
               conditions:
-                description: Ready, Enforced, Conflict, HardwareKnown, Oversubscribed and SettingsAgree.
+                description: Ready, Enforced, SelectorsMatch, Conflict, NodesHealthy, HardwareKnown, Oversubscribed and SettingsAgree.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -566,26 +574,6 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
-              unapplied:
-                description: The fields that the agents of some nodes are too old to apply.
-                items:
-                  description: A field that the agents of some nodes are too old to apply.
-                  properties:
-                    field:
-                      description: The field of the StorageTenant, or of the nodes' HardwareGeneration.
-                      type: string
-                    nodeCount:
-                      description: How many of the tenant's nodes do not apply it.
-                      format: int64
-                      minimum: 0.0
-                      type: integer
-                    nodes:
-                      description: The first 20 of them.
-                      items:
-                        type: string
-                      type: array
-                  type: object
-                type: array
               unbilled:
                 description: 'Recent usage outside the budget: in folders of shared filesystems under Skip, and in ephemeral storage under Observe.'
                 properties:

@@ -1,4 +1,6 @@
-//! What an agent tells the operator about itself: that it is alive, what it can apply, and how it is set up.
+//! What an agent tells the operator about itself: that it is alive, which release it is, and how it is set up.
+
+use std::fmt;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -6,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// How long the operator believes an agent after it last heard from it.
 pub const LEASE_SECONDS: i32 = 45;
 
-/// The type of the NodeTarget condition that an agent sets while it keeps a Lease.
+/// The NodeTarget condition that says whether the agent can renew its Lease.
 pub const LEASE_RENEWED: &str = "LeaseRenewed";
 
 /// The name of the Lease of a node's agent. A name that leaves no room for the prefix goes without.
@@ -14,30 +16,33 @@ pub fn lease_name(node: &str) -> String {
     Some(format!("iorm-agent-{node}")).filter(|name| name.len() <= 253).unwrap_or_else(|| node.to_owned())
 }
 
-/// The values of [`AgentReport::fields`]: the fields that release 0.1.0 lacks, and that an agent must understand.
-pub mod field {
-    /// A StorageTenant's `latencyTarget`.
-    pub const LATENCY_TARGET: &str = "latencyTarget";
-    /// A StorageTenant's `volumeLimits`.
-    pub const VOLUME_LIMITS: &str = "volumeLimits";
-    /// A StorageTenant's `burst` of more than 10 s.
-    pub const BURST: &str = "burst";
-    /// A StorageTenant's `burstLimits`.
-    pub const BURST_LIMITS: &str = "burstLimits";
-    /// A StorageTenant's `ephemeral: Enforce`.
-    pub const EPHEMERAL: &str = "ephemeral";
-    /// A HardwareGeneration's `disks`.
-    pub const DISKS: &str = "disks";
-    /// A NodeTarget's `hostMask`.
-    pub const HOST_MASK: &str = "hostMask";
+/// The NodeTarget condition that is False while the agent estimates costs, because its eBPF probe does not run.
+pub const EXACT_COST: &str = "ExactCost";
+/// The NodeTarget condition that is False on a kernel that a limit can crash.
+pub const KERNEL_SAFE: &str = "KernelSafe";
+
+/// A release's major and minor version. An agent applies every field of its own release and of earlier ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Release(pub u32, pub u32);
+
+impl Release {
+    /// Reads a version such as `0.2.1`.
+    pub fn of(version: &str) -> Option<Self> {
+        let mut numbers = version.split('.').map(str::parse);
+        Some(Self(numbers.next()?.ok()?, numbers.next()?.ok()?))
+    }
+}
+
+impl fmt::Display for Release {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.0, self.1)
+    }
 }
 
 /// An agent's description of itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct AgentReport {
-    /// The fields added since release 0.1.0 that the agent applies.
-    pub fields: Vec<String>,
     /// The flags that must be the same on all agents.
     pub settings: AgentSettings,
 }

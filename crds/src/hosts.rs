@@ -3,8 +3,7 @@
 use crate::rules::FieldError;
 use crate::target::{FORMAT_VERSION, NodeTargetSpec, TargetTenant};
 
-/// The [`NodeTargetSpec::format_version`] of a spec with host masks. Release 0.1.0 would take a tenant with no `hosts`
-/// to be on its node alone, and give it the whole budget; this makes it keep its last good plan instead.
+/// The [`NodeTargetSpec::format_version`] of a spec with host masks.
 pub const MASKED_FORMAT_VERSION: u32 = 2;
 
 /// The [`TargetTenant::host_mask`] that has one bit for each of `is_host`, in order.

@@ -33,7 +33,8 @@ pub use hardware::{
 };
 pub use hosts::{MASKED_FORMAT_VERSION, host_mask};
 pub use policy::{
-    Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
+    Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, StoredPolicy,
+    TenantPolicy, VolumeLimitPolicy,
 };
 pub use rules::{FieldError, Invalid};
 pub use selector::{LabelOperator, LabelRequirement, LabelSelector};
@@ -43,11 +44,10 @@ pub use target::{
 };
 pub use tenant::{BudgetPer, Controller, Limits, Reservation, StorageTenant, StorageTenantSpec, VolumeSelector};
 pub use tenant_status::{
-    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnbilledUsage, UnenforcedVolume, Usage,
-    VolumeCounts, condition,
+    Conflict, NamespaceBudget, StorageTenantStatus, UnbilledUsage, UnenforcedVolume, Usage, VolumeCounts, condition,
 };
 pub use units::{Quantity, parse_bytes};
-pub use volume_limits::{VolumeLimit, VolumeLimitPolicy};
+pub use volume_limits::VolumeLimit;
 
 /// The `apiVersion` of every kind here.
 pub const API_VERSION: &str = "iorm.io/v1alpha1";

@@ -1,7 +1,7 @@
 //! A tenant's policy once it is checked: plain numbers, with every default filled in.
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A tenant's checked policy. The default has every default of the API, and no limit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,6 +30,50 @@ pub struct TenantPolicy {
     pub reservation_iops: Option<u64>,
     /// The tenant's part of what is left after reservations.
     pub weight: u32,
+    /// The 99th percentile of latency to hold for its requests, in microseconds.
+    #[serde(skip)]
+    pub latency_target_micros: Option<u64>,
+    /// The fastest that its credit is spent. An absent figure means three times the limit.
+    #[serde(skip)]
+    pub burst_limits: Ceilings,
+    /// Ceilings by storage class, in order.
+    #[serde(skip)]
+    pub volume_limits: Vec<VolumeLimitPolicy>,
+}
+
+/// How NodeTargets and the agent's state folder hold a [`TenantPolicy`]: three of its fields stand beside `policy`.
+/// Use it as `#[serde(flatten, with = "StoredPolicy")]`.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct StoredPolicy {
+    /// Its policy, with every default filled in.
+    policy: TenantPolicy,
+    /// Its latencyTarget, in microseconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    latency_target_micros: Option<u64>,
+    /// Its burstLimits.
+    #[serde(default, skip_serializing_if = "Ceilings::is_empty")]
+    burst_limits: Ceilings,
+    /// Its volumeLimits, in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    volume_limits: Vec<VolumeLimitPolicy>,
+}
+
+impl StoredPolicy {
+    /// Writes a policy in this form.
+    pub fn serialize<S: Serializer>(policy: &TenantPolicy, serializer: S) -> Result<S::Ok, S::Error> {
+        let TenantPolicy { latency_target_micros, burst_limits, volume_limits, .. } = policy.clone();
+        let stored = Self { policy: policy.clone(), latency_target_micros, burst_limits, volume_limits };
+        Serialize::serialize(&stored, serializer)
+    }
+
+    /// Reads a policy from this form.
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<TenantPolicy, D::Error> {
+        let Self { policy, latency_target_micros, burst_limits, volume_limits } =
+            Deserialize::deserialize(deserializer)?;
+        Ok(TenantPolicy { latency_target_micros, burst_limits, volume_limits, ..policy })
+    }
 }
 
 impl Default for TenantPolicy {
@@ -46,6 +90,9 @@ impl Default for TenantPolicy {
             shared_filesystems: SharedFilesystems::default(),
             reservation_iops: None,
             weight: 100,
+            latency_target_micros: None,
+            burst_limits: Ceilings::default(),
+            volume_limits: Vec::new(),
         }
     }
 }
@@ -67,6 +114,45 @@ impl Ceilings {
     /// Whether neither binds.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
+    }
+}
+
+/// One checked entry of volumeLimits, in plain numbers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct VolumeLimitPolicy {
+    /// The storage classes that it matches. Empty means all.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub storage_class_names: Vec<String>,
+    /// The ceiling at any size.
+    #[serde(skip_serializing_if = "Ceilings::is_empty")]
+    pub fixed: Ceilings,
+    /// The ceiling for each Gi of capacity.
+    #[serde(skip_serializing_if = "Ceilings::is_empty")]
+    pub per_gi: Ceilings,
+    /// The least that perGi.iops gives.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_iops: Option<u64>,
+}
+
+impl VolumeLimitPolicy {
+    /// The first of `entries` that matches a volume of this storage class.
+    pub fn find<'a>(entries: &'a [Self], storage_class: &str) -> Option<&'a Self> {
+        let matches = |names: &[String]| names.is_empty() || names.iter().any(|name| name == storage_class);
+        entries.iter().find(|entry| matches(&entry.storage_class_names))
+    }
+
+    /// The ceiling of a volume of this many bytes. One of unknown size has only the fixed figures.
+    pub fn ceiling(&self, capacity: Option<u64>) -> Ceilings {
+        let figure = |fixed: Option<u64>, per_gi: Option<u64>, least: Option<u64>| {
+            let scaled = per_gi.zip(capacity).map(|(rate, bytes)| (u128::from(rate) * u128::from(bytes)) >> 30);
+            let scaled = scaled.map(|rate| u64::try_from(rate).unwrap_or(u64::MAX).max(least.unwrap_or(1)));
+            fixed.into_iter().chain(scaled).min()
+        };
+        Ceilings {
+            iops: figure(self.fixed.iops, self.per_gi.iops, self.min_iops),
+            throughput: figure(self.fixed.throughput, self.per_gi.throughput, None),
+        }
     }
 }
 
@@ -136,8 +222,8 @@ pub enum Mode {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum SharedFilesystems {
     /// Report it as unenforced.
-    #[default]
     Skip,
     /// Throttle it.
+    #[default]
     Enforce,
 }

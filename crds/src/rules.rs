@@ -92,11 +92,35 @@ impl Span {
         cel(&format!("{form} && {range}"), &self.message())
     }
 
-    pub(crate) fn read(&self, text: &str) -> Option<Duration> {
+    fn read(&self, text: &str) -> Option<Duration> {
         let range = parse_duration(self.min)?..=parse_duration(self.max)?;
         parse_duration(text).filter(|span| range.contains(span))
     }
 }
+
+/// The name of another object. The API server has it as a pattern, which a stored value need not meet until it is
+/// edited.
+pub(crate) struct Name {
+    pub max: usize,
+    pub pattern: &'static str,
+    holds: fn(&str) -> bool,
+    message: &'static str,
+}
+
+pub(crate) const NAMESPACE: Name = Name {
+    max: 63,
+    pattern: "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$",
+    holds: |name| name.len() <= 63 && !name.contains('.') && is_object_name(name),
+    message: "must be the whole name of a namespace, such as acme-prod; to take in many, label them and use \
+              namespaceSelector",
+};
+/// The empty name is that of volumes with no class.
+pub(crate) const STORAGE_CLASS: Name = Name {
+    max: 253,
+    pattern: r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$",
+    holds: |name| name.is_empty() || is_object_name(name),
+    message: "must be the whole name of a storage class, such as fast; list each one",
+};
 
 /// The longest glob, in characters.
 pub(crate) const MAX_GLOB: usize = 128;
@@ -177,6 +201,12 @@ impl Checker {
 
     pub(crate) fn glob(&mut self, field: &str, value: &str) -> String {
         self.accept(is_glob(value).then(|| value.to_owned()), field, &clip(value), GLOB)
+    }
+
+    pub(crate) fn names(&mut self, field: &str, names: &[String], rule: &Name) {
+        for (index, name) in names.iter().enumerate().filter(|(_, name)| !(rule.holds)(name)) {
+            self.refuse(&format!("{field}[{index}]"), format!("{} (found {:?})", rule.message, clip(name)));
+        }
     }
 
     pub(crate) fn bytes(&mut self, field: &str, value: &Quantity) -> u64 {

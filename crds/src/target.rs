@@ -7,13 +7,12 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::agent::{AgentReport, LEASE_RENEWED};
+use crate::agent::{AgentReport, Release};
 use crate::binding::VolumeClass;
 use crate::disk::DiskProfile;
 use crate::ephemeral::ObservedTenant;
 use crate::hardware::Hardware;
-use crate::policy::{Ceilings, TenantPolicy};
-use crate::volume_limits::VolumeLimitPolicy;
+use crate::policy::{Ceilings, StoredPolicy, TenantPolicy, VolumeLimitPolicy};
 
 /// The [`NodeTargetSpec::format_version`] that every release reads. New optional fields do not change it.
 pub const FORMAT_VERSION: u32 = 1;
@@ -74,19 +73,11 @@ impl Default for NodeTargetSpec {
 pub struct TargetTenant {
     /// The StorageTenant's name, or TENANT/NAMESPACE for one namespace's budget under budgetPer: Namespace.
     pub name: String,
-    /// Its policy, with every default filled in.
+    /// Its policy.
+    #[serde(flatten, with = "StoredPolicy")]
+    #[schemars(with = "StoredPolicy")]
     pub policy: TenantPolicy,
-    /// Its latencyTarget, in microseconds.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1))]
-    pub latency_target_micros: Option<u64>,
-    /// Its burstLimits.
-    #[serde(default, skip_serializing_if = "Ceilings::is_empty")]
-    pub burst_limits: Ceilings,
-    /// Its volumeLimits, in order.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub volume_limits: Vec<VolumeLimitPolicy>,
-    /// The first generation of this NodeTarget that held this policy, latency target, burstLimits and volumeLimits.
+    /// The first generation of this NodeTarget that held this policy.
     #[serde(default)]
     pub policy_since: i64,
     /// The whole limit as a part of this node's capacity. Absent on unknown hardware.
@@ -104,6 +95,19 @@ pub struct TargetTenant {
     /// The tenant's volumes here, once for each pod that uses them.
     #[serde(default)]
     pub volumes: Vec<TargetVolume>,
+}
+
+impl TargetTenant {
+    /// What takes the place of `perVolume` for one of its volumes. No entry matches ephemeral storage.
+    pub fn ceiling(&self, volume: &TargetVolume) -> Option<Ceilings> {
+        let entry = VolumeLimitPolicy::find(&self.policy.volume_limits, &volume.storage_class)?;
+        (!TargetVolume::is_ephemeral(&volume.claim)).then(|| entry.ceiling(volume.capacity))
+    }
+
+    /// The oldest release whose agent applies all of this entry. An older agent passes over the rest in silence.
+    pub fn needs(&self) -> Release {
+        if self.volumes.iter().any(TargetVolume::has_inline_volumes) { Release(0, 2) } else { Release(0, 1) }
+    }
 }
 
 /// One pod's use of one volume. Two entries differ in podUid, claim or persistentVolume.
@@ -132,10 +136,10 @@ pub struct TargetVolume {
     /// What the volume's I/O is for.
     #[serde(default)]
     pub class: VolumeClass,
-    /// What provides the volume.
+    /// What provides the volume. For (containers), the kind of the pod's inline hostPath or csi volumes, if it has any.
     #[serde(default)]
     pub source: VolumeSource,
-    /// The pod is a CSI node plugin, which is never limited.
+    /// The pod is a CSI node plugin or one of iorm's own, which are never limited.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub system: bool,
     /// Why the volume's I/O is known to happen outside the pod's cgroup. The limit is written all the same.
@@ -152,9 +156,27 @@ pub struct TargetVolume {
     pub departed_at: Option<Time>,
 }
 
+/// Under `ephemeral: Enforce`, each part of a pod's ephemeral storage is listed as a volume. Its claim and its
+/// PersistentVolume have a name that no object can have.
+impl TargetVolume {
+    /// The name for all of a pod's `emptyDir` volumes that are on disk.
+    pub const EMPTY_DIR: &str = "(emptyDir)";
+    /// The name for the rest: the filesystems of the pod's containers, and its inline volumes.
+    pub const CONTAINERS: &str = "(containers)";
+
+    /// Whether this name of a claim stands for ephemeral storage.
+    pub fn is_ephemeral(claim: &str) -> bool {
+        matches!(claim, Self::EMPTY_DIR | Self::CONTAINERS)
+    }
+
+    /// Whether it stands for inline `hostPath` or `csi` volumes too, whose disks only the pod's I/O can show.
+    pub fn has_inline_volumes(&self) -> bool {
+        self.claim == Self::CONTAINERS && self.source.kind != SourceKind::Other
+    }
+}
+
 /// Why a volume's I/O happens outside its pod's cgroup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
 pub enum Bypass {
     /// The pod's RuntimeClass runs it in a virtual machine.
     SandboxedRuntime,
@@ -235,9 +257,9 @@ pub struct NodeTargetStatus {
     pub observed_generation: Option<i64>,
     /// The node's health. True is the healthy state of each.
     pub conditions: Vec<Condition>,
-    /// The agent's release.
+    /// The agent's release, which says what it can apply.
     pub agent_version: Option<String>,
-    /// What the agent can apply, and how it is set up. It counts only beside the condition LeaseRenewed.
+    /// How the agent is set up.
     pub agent: Option<AgentReport>,
     /// v1 or v2. Absent if the agent has no usable I/O hierarchy.
     pub cgroup_version: Option<String>,
@@ -245,16 +267,8 @@ pub struct NodeTargetStatus {
     pub volumes: Vec<VolumeReport>,
     /// Each tenant's coarse usage on this node.
     pub tenants: Vec<TenantReport>,
-    /// The coarse usage outside their budgets, of the tenants that have some. It counts only beside agent.
+    /// The coarse usage outside their budgets, of the tenants that have some.
     pub unbilled: Vec<TenantReport>,
-}
-
-impl NodeTargetStatus {
-    /// The agent's description of itself. An agent of release 0.1.0 has none, and keeps no Lease. After a rollback it
-    /// leaves its successor's description in place, but it does replace the conditions.
-    pub fn current_agent(&self) -> Option<&AgentReport> {
-        self.agent.as_ref().filter(|_| self.conditions.iter().any(|condition| condition.type_ == LEASE_RENEWED))
-    }
 }
 
 /// Whether one volume is enforced.

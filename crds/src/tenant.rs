@@ -9,12 +9,13 @@ use crate::policy::{
     Ceilings, ControllerPolicy, Mode, OnPartition, Pricing, Redistribution, SharedFilesystems, TenantPolicy,
 };
 use crate::rules::{
-    BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, LATENCY, WEIGHT, bytes_cel, cel, quantity_cel,
+    BURST, Checker, FRACTION, GAIN, HOLD, IOPS, Invalid, LATENCY, NAMESPACE, STORAGE_CLASS, WEIGHT, bytes_cel, cel,
+    quantity_cel,
 };
 use crate::selector::{self, LabelSelector};
 use crate::tenant_status::StorageTenantStatus;
 use crate::units::Quantity;
-use crate::volume_limits::{VolumeLimit, VolumeLimitPolicy};
+use crate::volume_limits::VolumeLimit;
 
 const SOME_LIMIT: &str = "set iops, throughput or both";
 const SOME_NAMESPACE: &str = "set namespaces or namespaceSelector; `namespaceSelector: {}` takes every namespace";
@@ -109,12 +110,14 @@ pub struct StorageTenantSpec {
     /// Enforce throttles. Observe measures and reports, and throttles nothing.
     #[serde(default)]
     pub mode: Mode,
-    /// What to do with a volume that is a folder on a filesystem shared with others. Skip shows its usage as
-    /// unbilled, and reports it as unenforced. Enforce limits all of its pod's I/O on that disk.
+    /// What to do with a volume that is a folder on a filesystem shared with others. Enforce limits all of its pod's
+    /// I/O on that disk. Skip shows its usage as unbilled, and reports it as unenforced.
     #[serde(default)]
     pub shared_filesystems: SharedFilesystems,
-    /// What to do with the emptyDir volumes and the containers' own filesystems of all pods in the selected namespaces.
-    /// Observe, the default, shows their usage as unbilled. Enforce makes it a part of the budget. Ignore does neither.
+    /// What to do with the disk I/O of the selected namespaces' pods outside their claims: in emptyDir and inline
+    /// volumes, and in the containers' own files. Enforce makes it a part of the budget, Observe shows it as unbilled,
+    /// and Ignore does neither. The default is Enforce, but Observe beside selector.storageClassNames or
+    /// sharedFilesystems: Skip.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ephemeral: Option<Ephemeral>,
     /// What is kept for the tenant when tenants together ask for more than a node can do.
@@ -135,7 +138,7 @@ pub struct StorageTenantSpec {
     /// Volumes of these storage classes hold mirror copies: their writes are counted and never charged. Use a
     /// ResourceQuota to keep the tenant from making claims of these classes at will.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 256))]
+    #[schemars(length(max = 256), inner(length(max = STORAGE_CLASS.max), pattern(STORAGE_CLASS.pattern)))]
     pub mirror_storage_class_names: Vec<String>,
     /// Nodes whose storage servers admit this tenant through the gate. Absent means none, and {} means every node.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -144,7 +147,6 @@ pub struct StorageTenantSpec {
 
 /// Who has a tenant's limits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
 pub enum BudgetPer {
     /// All of its volumes together.
     Tenant,
@@ -172,16 +174,17 @@ pub struct Limits {
     cel("(has(self.namespaces) && size(self.namespaces) > 0) || has(self.namespaceSelector)", SOME_NAMESPACE)
 ]))]
 pub struct VolumeSelector {
-    /// Namespaces by name.
+    /// Namespaces by their whole names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 4096))]
+    #[schemars(length(max = 4096), inner(length(max = NAMESPACE.max), pattern(NAMESPACE.pattern)))]
     pub namespaces: Vec<String>,
-    /// Namespaces by label, in addition to those named. {} means every namespace.
+    /// Namespaces by label, in addition to those named. {} means every namespace. It passes over kube-system, iorm's
+    /// namespace, and those that run a CSI node plugin.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<LabelSelector>,
     /// Only volumes of these storage classes, as the PersistentVolume states them. Absent or empty means all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 256))]
+    #[schemars(length(max = 256), inner(length(max = STORAGE_CLASS.max), pattern(STORAGE_CLASS.pattern)))]
     pub storage_class_names: Vec<String>,
 }
 
@@ -269,13 +272,23 @@ impl StorageTenantSpec {
             shared_filesystems: self.shared_filesystems,
             reservation_iops: self.reservation.map(|kept| checker.count("spec.reservation.iops", kept.iops, &IOPS)),
             weight: checker.count("spec.weight", self.weight, &WEIGHT).try_into().unwrap_or(u32::MAX),
+            latency_target_micros: self.latency_target.as_ref().map(|target| {
+                checker.duration("spec.latencyTarget", target, &LATENCY).as_micros().try_into().unwrap_or(u64::MAX)
+            }),
+            burst_limits: self
+                .burst_limits
+                .as_ref()
+                .map(|it| it.check(&mut checker, "spec.burstLimits"))
+                .unwrap_or_default(),
+            volume_limits: (self.volume_limits.iter().enumerate())
+                .map(|(index, entry)| entry.check(&mut checker, &format!("spec.volumeLimits[{index}]")))
+                .collect(),
         };
         if let (Some(kept), Some(limit @ 1..)) = (policy.reservation_iops, policy.limits.iops) {
             checker.require(kept <= limit, "spec.reservation.iops", RESERVATION);
         }
         checker.require(!self.is_per_namespace() || self.storage_node_selector.is_none(), "spec.budgetPer", NO_GATE);
-        self.check_volume_limits(&mut checker);
-        let fastest = self.check_burst_limits(&mut checker);
+        let fastest = policy.burst_limits;
         for (field, fastest, limit, message) in [
             ("spec.burstLimits.iops", fastest.iops, policy.limits.iops, BURST_IOPS),
             ("spec.burstLimits.throughput", fastest.throughput, policy.limits.throughput, BURST_THROUGHPUT),
@@ -283,9 +296,6 @@ impl StorageTenantSpec {
             if let Some(fastest @ 1..) = fastest {
                 checker.require(limit.is_some_and(|limit| fastest >= limit), field, message);
             }
-        }
-        if let Some(target) = &self.latency_target {
-            checker.duration("spec.latencyTarget", target, &LATENCY);
         }
         if let Some(volumes) = &self.selector {
             let by_label = volumes.namespace_selector.as_ref();
@@ -302,27 +312,37 @@ impl StorageTenantSpec {
         self.budget_per == Some(BudgetPer::Namespace)
     }
 
-    /// `latencyTarget` in microseconds, if it is set. [`Self::policy`] reports one that is not valid.
-    pub fn latency_target_micros(&self) -> Option<u64> {
-        LATENCY.read(self.latency_target.as_ref()?)?.as_micros().try_into().ok()
+    /// The storage classes to which the selector is narrowed. None means all.
+    pub fn storage_classes(&self) -> &[String] {
+        self.selector.as_ref().map_or(&[], |selector| &selector.storage_class_names)
     }
 
-    /// `burstLimits` in plain numbers. [`Self::policy`] reports a figure that is not valid.
-    pub fn burst_limits(&self) -> Ceilings {
-        self.check_burst_limits(&mut Checker::default())
+    /// `ephemeral`, or its default. A limit on ephemeral storage covers the pod's other I/O on that disk too, so it
+    /// would take in volumes that the tenant leaves out by their class or as shared.
+    pub fn ephemeral(&self) -> Ephemeral {
+        let leaves_some_out = !self.storage_classes().is_empty() || self.shared_filesystems == SharedFilesystems::Skip;
+        self.ephemeral.unwrap_or(if leaves_some_out { Ephemeral::Observe } else { Ephemeral::Enforce })
     }
 
-    /// `volumeLimits` in plain numbers, in order. [`Self::policy`] reports an entry that is not valid.
-    pub fn volume_limits(&self) -> Vec<VolumeLimitPolicy> {
-        self.check_volume_limits(&mut Checker::default())
+    /// Each list of storage classes, with its field.
+    pub fn storage_class_lists(&self) -> impl Iterator<Item = (String, &[String])> {
+        let limits = self.volume_limits.iter().enumerate();
+        [
+            ("spec.selector.storageClassNames".to_owned(), self.storage_classes()),
+            ("spec.mirrorStorageClassNames".to_owned(), self.mirror_storage_class_names.as_slice()),
+        ]
+        .into_iter()
+        .chain(limits.map(|(at, it)| (format!("spec.volumeLimits[{at}].storageClassNames"), &*it.storage_class_names)))
     }
 
-    fn check_burst_limits(&self, checker: &mut Checker) -> Ceilings {
-        self.burst_limits.as_ref().map(|limits| limits.check(checker, "spec.burstLimits")).unwrap_or_default()
-    }
-
-    fn check_volume_limits(&self, checker: &mut Checker) -> Vec<VolumeLimitPolicy> {
-        let entries = self.volume_limits.iter().enumerate();
-        entries.map(|(index, entry)| entry.check(checker, &format!("spec.volumeLimits[{index}]"))).collect()
+    /// Refuses what cannot be a name. That is no part of [`Self::policy`], because a stored tenant may hold such a
+    /// name, which only matches nothing.
+    pub(crate) fn check_names(&self) -> Result<(), Invalid> {
+        let mut checker = Checker::default();
+        if let Some(selector) = &self.selector {
+            checker.names("spec.selector.namespaces", &selector.namespaces, &NAMESPACE);
+        }
+        self.storage_class_lists().for_each(|(field, names)| checker.names(&field, names, &STORAGE_CLASS));
+        checker.finish(())
     }
 }

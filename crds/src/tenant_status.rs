@@ -10,6 +10,10 @@ pub mod condition {
     pub const READY: &str = "Ready";
     /// The tenant has volumes in use, and the kernel holds every one to the budget.
     pub const ENFORCED: &str = "Enforced";
+    /// Each name and selector in the tenant's spec matches something.
+    pub const SELECTORS_MATCH: &str = "SelectorsMatch";
+    /// On each of the tenant's nodes the probe runs, unless it is switched off, and no limit can crash the kernel.
+    pub const NODES_HEALTHY: &str = "NodesHealthy";
     /// Another tenant selects some of the same volumes, or another generation some of the same nodes.
     pub const CONFLICT: &str = "Conflict";
     /// Each of the tenant's nodes has a HardwareGeneration.
@@ -26,7 +30,7 @@ pub mod condition {
 pub struct StorageTenantStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: Option<i64>,
-    /// Ready, Enforced, Conflict, HardwareKnown, Oversubscribed and SettingsAgree.
+    /// Ready, Enforced, SelectorsMatch, Conflict, NodesHealthy, HardwareKnown, Oversubscribed and SettingsAgree.
     pub conditions: Vec<Condition>,
     /// How many nodes share the budget.
     pub nodes: u64,
@@ -34,8 +38,6 @@ pub struct StorageTenantStatus {
     pub volumes: VolumeCounts,
     /// The first 20 volumes that are not enforced, each with its reason.
     pub unenforced: Vec<UnenforcedVolume>,
-    /// The fields that the agents of some nodes are too old to apply.
-    pub unapplied: Vec<UnappliedField>,
     /// The first 20 claims that another tenant selects too.
     pub conflicts: Vec<Conflict>,
     /// Recent usage, rounded and some seconds old. `kubectl iorm top` has live figures.
@@ -91,18 +93,6 @@ pub struct UnenforcedVolume {
     pub reason: String,
     /// Why, and the fix.
     pub message: String,
-}
-
-/// A field that the agents of some nodes are too old to apply.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-pub struct UnappliedField {
-    /// The field of the StorageTenant, or of the nodes' HardwareGeneration.
-    pub field: String,
-    /// How many of the tenant's nodes do not apply it.
-    pub node_count: u64,
-    /// The first 20 of them.
-    pub nodes: Vec<String>,
 }
 
 /// A claim that two tenants select.

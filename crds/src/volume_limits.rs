@@ -3,9 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::policy::Ceilings;
-use crate::rules::{Checker, IOPS, IOPS_PER_GI, cel, listed_bytes_cel};
-use crate::target::{TargetTenant, TargetVolume};
+use crate::policy::{Ceilings, VolumeLimitPolicy};
+use crate::rules::{Checker, IOPS, IOPS_PER_GI, STORAGE_CLASS, cel, listed_bytes_cel};
 use crate::units::{QUANTITY_PATTERN, Quantity};
 
 const SOME_CEILING: &str = "set at least one of iops, throughput, iopsPerGi and throughputPerGi";
@@ -22,11 +21,10 @@ const MIN_IOPS: &str = "needs iopsPerGi, and must not exceed iops; add iopsPerGi
         "fieldPath": ".minIops"
     }
 ]))]
-#[non_exhaustive]
 pub struct VolumeLimit {
     /// The storage classes that this entry matches, as the PersistentVolume states them. Absent or empty means all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 256))]
+    #[schemars(length(max = 256), inner(length(max = STORAGE_CLASS.max), pattern(STORAGE_CLASS.pattern)))]
     pub storage_class_names: Vec<String>,
     /// Quanta a second. Beside iopsPerGi, it is the most that any size gives.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -48,54 +46,6 @@ pub struct VolumeLimit {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(extend("x-kubernetes-validations" = [IOPS.cel()]))]
     pub min_iops: Option<i64>,
-}
-
-/// A checked [`VolumeLimit`], in plain numbers.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-#[non_exhaustive]
-pub struct VolumeLimitPolicy {
-    /// The storage classes that it matches. Empty means all.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub storage_class_names: Vec<String>,
-    /// The ceiling at any size.
-    #[serde(skip_serializing_if = "Ceilings::is_empty")]
-    pub fixed: Ceilings,
-    /// The ceiling for each Gi of capacity.
-    #[serde(skip_serializing_if = "Ceilings::is_empty")]
-    pub per_gi: Ceilings,
-    /// The least that perGi.iops gives.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub min_iops: Option<u64>,
-}
-
-impl VolumeLimitPolicy {
-    /// The first of `entries` that matches a volume of this storage class.
-    pub fn find<'a>(entries: &'a [Self], storage_class: &str) -> Option<&'a Self> {
-        let matches = |names: &[String]| names.is_empty() || names.iter().any(|name| name == storage_class);
-        entries.iter().find(|entry| matches(&entry.storage_class_names))
-    }
-
-    /// The ceiling of a volume of this many bytes. One of unknown size has only the fixed figures.
-    pub fn ceiling(&self, capacity: Option<u64>) -> Ceilings {
-        let figure = |fixed: Option<u64>, per_gi: Option<u64>, least: Option<u64>| {
-            let scaled = per_gi.zip(capacity).map(|(rate, bytes)| (u128::from(rate) * u128::from(bytes)) >> 30);
-            let scaled = scaled.map(|rate| u64::try_from(rate).unwrap_or(u64::MAX).max(least.unwrap_or(1)));
-            fixed.into_iter().chain(scaled).min()
-        };
-        Ceilings {
-            iops: figure(self.fixed.iops, self.per_gi.iops, self.min_iops),
-            throughput: figure(self.fixed.throughput, self.per_gi.throughput, None),
-        }
-    }
-}
-
-impl TargetTenant {
-    /// What takes the place of `perVolume` for one of its volumes. No entry matches ephemeral storage.
-    pub fn ceiling(&self, volume: &TargetVolume) -> Option<Ceilings> {
-        let entry = VolumeLimitPolicy::find(&self.volume_limits, &volume.storage_class)?;
-        (!TargetVolume::is_ephemeral(&volume.claim)).then(|| entry.ceiling(volume.capacity))
-    }
 }
 
 impl VolumeLimit {

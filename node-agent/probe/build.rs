@@ -6,25 +6,28 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::{env, fs};
 
-const SOURCE: &str = "bpf/probe.c";
-
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=bpf");
     println!("cargo::rerun-if-env-changed=CLANG");
-    let object = PathBuf::from(env::var("OUT_DIR")?).join("probe.o");
+    ["probe", "disks"].into_iter().try_for_each(compile)
+}
+
+fn compile(name: &str) -> Result<(), Box<dyn Error>> {
+    let source = format!("bpf/{name}.c");
+    let object = PathBuf::from(env::var("OUT_DIR")?).join(format!("{name}.o"));
     let target = if env::var("CARGO_CFG_TARGET_ENDIAN")? == "big" { "bpfeb" } else { "bpfel" };
 
     let compiled = Command::new(env::var_os("CLANG").unwrap_or_else(|| "clang".into()))
         .args(["-target", target, "-mcpu=v2", "-O2", "-fno-stack-protector", "-Wall", "-Wextra"])
         // The loader needs the type information that comes with -g.
-        .args(["-g", "-fdebug-compilation-dir=.", "-c", SOURCE, "-o"])
+        .args(["-g", "-fdebug-compilation-dir=.", "-c", &source, "-o"])
         .arg(&object)
         .output();
     match compiled {
         Ok(output) if output.status.success() => Ok(()),
         Ok(output) => {
             let errors = String::from_utf8_lossy(&output.stderr);
-            Err(format!("cannot compile {SOURCE}; set CLANG to a clang with the BPF target: {errors}").into())
+            Err(format!("cannot compile {source}; set CLANG to a clang with the BPF target: {errors}").into())
         }
         Err(error) if error.kind() == ErrorKind::NotFound => {
             println!("cargo::warning=clang was not found, so the agent will estimate costs from totals");

@@ -11,7 +11,10 @@ use crate::plan::{clip, is_fault};
 pub fn for_conditions(old: &[Condition], new: &[Condition]) -> Vec<Event> {
     let transitions = new.iter().filter_map(|new| {
         let old = old.iter().find(|old| old.type_ == new.type_);
-        if old.is_some_and(|old| old.reason == new.reason && old.status == new.status) {
+        // Only its message tells of a second name that matches nothing.
+        let says_the_same =
+            |old: &Condition| new.type_ != condition::SELECTORS_MATCH || !is_fault(new) || old.message == new.message;
+        if old.is_some_and(|old| old.reason == new.reason && old.status == new.status && says_the_same(old)) {
             return None;
         }
         let is_good_news = old.is_some_and(is_fault) || (new.type_ == condition::ENFORCED && new.status == "True");

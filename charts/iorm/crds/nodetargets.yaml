@@ -310,7 +310,7 @@ spec:
                           minimum: 0.0
                           type: integer
                         sharedFilesystems:
-                          default: Skip
+                          default: Enforce
                           description: Whether to throttle folders of a shared filesystem.
                           enum:
                           - Skip
@@ -325,7 +325,7 @@ spec:
                       type: object
                     policySince:
                       default: 0
-                      description: The first generation of this NodeTarget that held this policy, latency target, burstLimits and volumeLimits.
+                      description: The first generation of this NodeTarget that held this policy.
                       format: int64
                       type: integer
                     utilization:
@@ -335,7 +335,7 @@ spec:
                     volumeLimits:
                       description: Its volumeLimits, in order.
                       items:
-                        description: A checked [`VolumeLimit`], in plain numbers.
+                        description: One checked entry of volumeLimits, in plain numbers.
                         properties:
                           fixed:
                             description: The ceiling at any size.
@@ -439,7 +439,7 @@ spec:
                           source:
                             default:
                               kind: Other
-                            description: What provides the volume.
+                            description: What provides the volume. For (containers), the kind of the pod's inline hostPath or csi volumes, if it has any.
                             properties:
                               driver:
                                 description: The CSI driver's name.
@@ -462,7 +462,7 @@ spec:
                             description: The PersistentVolume's storage class.
                             type: string
                           system:
-                            description: The pod is a CSI node plugin, which is never limited.
+                            description: The pod is a CSI node plugin or one of iorm's own, which are never limited.
                             type: boolean
                         required:
                         - claim
@@ -484,13 +484,8 @@ spec:
             description: What the node's agent has put in force.
             properties:
               agent:
-                description: What the agent can apply, and how it is set up. It counts only beside the condition LeaseRenewed.
+                description: How the agent is set up.
                 properties:
-                  fields:
-                    description: The fields added since release 0.1.0 that the agent applies.
-                    items:
-                      type: string
-                    type: array
                   settings:
                     description: The flags that must be the same on all agents.
                     properties:
@@ -512,7 +507,7 @@ spec:
                     type: object
                 type: object
               agentVersion:
-                description: The agent's release.
+                description: The agent's release, which says what it can apply.
                 type: string
               cgroupVersion:
                 description: v1 or v2. Absent if the agent has no usable I/O hierarchy.
@@ -581,7 +576,7 @@ spec:
                   type: object
                 type: array
               unbilled:
-                description: The coarse usage outside their budgets, of the tenants that have some. It counts only beside agent.
+                description: The coarse usage outside their budgets, of the tenants that have some.
                 items:
                   description: One tenant's coarse usage on one node.
                   properties:

@@ -168,7 +168,9 @@ fn read_object(kind: Option<&str>, object: Map<String, Value>) -> Result<Manifes
     match kind {
         Some("StorageTenant") => {
             let tenant: Box<StorageTenant> = decode(object, &TENANT)?;
-            tenant.spec.policy().map(|_| Manifest::StorageTenant(tenant))
+            let faults = [tenant.spec.policy().err(), tenant.spec.check_names().err()];
+            let errors: Vec<_> = faults.into_iter().flatten().flat_map(|Invalid(errors)| errors).collect();
+            if errors.is_empty() { Ok(Manifest::StorageTenant(tenant)) } else { Err(Invalid(errors)) }
         }
         Some("HardwareGeneration") => {
             let generation: Box<HardwareGeneration> = decode(object, &GENERATION)?;

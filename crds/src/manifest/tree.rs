@@ -14,6 +14,8 @@ const BUDGET: usize = 4 * MAX_FILE_BYTES;
 const NODE_COST: usize = 32;
 /// The YAML scanner's time grows with the square of the depth of brackets, and it has no limit of its own.
 const MAX_BRACKETS: usize = 128;
+/// The YAML reader holds all of a document's values, at some 200 bytes each, before [`Tree`] sees the first.
+const MAX_ENTRIES: usize = 250_000;
 
 /// Each document that is not empty, or what is wrong with its syntax.
 pub(super) fn documents(text: &str) -> Box<dyn Iterator<Item = Result<Value, String>> + '_> {
@@ -74,6 +76,9 @@ fn yaml(lines_before: usize, part: &str, budget: &Cell<usize>) -> Result<Value, 
             return Err(format!("has more than {MAX_BRACKETS} open brackets; close them"));
         }
     }
+    if most_entries(part) > MAX_ENTRIES {
+        return Err(format!("has more than {MAX_ENTRIES} keys and items; split it into documents with ---"));
+    }
     let read = |text: &str| Tree(budget).deserialize(serde_yaml::Deserializer::from_str(text));
     read(part).map_err(|error| {
         // Read it again at its place in the file, so that the message has the file's line numbers.
@@ -84,6 +89,15 @@ fn yaml(lines_before: usize, part: &str, budget: &Cell<usize>) -> Result<Value, 
             likely_cause(lines_before, part).unwrap_or_default()
         )
     })
+}
+
+/// Every key and item comes with one of these marks. Those in strings and comments only make the count too high.
+fn most_entries(part: &str) -> usize {
+    let is_mark = |&(at, byte): &(usize, u8)| match byte {
+        b'-' => part.as_bytes().get(at + 1).is_none_or(|next| !next.is_ascii_graphic()),
+        _ => b":,?[{".contains(&byte),
+    };
+    part.bytes().enumerate().filter(is_mark).count()
 }
 
 /// Slips that are hard to see, and that the YAML parser does not name.

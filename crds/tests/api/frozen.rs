@@ -1,14 +1,20 @@
 //! What earlier releases stored must read alike today, and what later ones may store must not break a watch.
 
+use iorm_crds::agent::Release;
 use iorm_crds::manifest::Manifest;
-use iorm_crds::{NodeTarget, SourceKind, StorageTenant, StorageTenantStatus};
+use iorm_crds::{
+    Ephemeral, NodeTarget, NodeTargetSpec, SharedFilesystems, SourceKind, StorageTenant, StorageTenantStatus,
+};
 use kube::core::DeserializeGuard;
 use serde_json::{Value, from_value, json};
 
 use crate::{clean, read};
 
-fn stored() -> Value {
-    serde_yaml::from_str(&read("tests/frozen/0.1.0/stored.yaml")).expect("the fixture is YAML")
+/// Two releases call themselves 0.1.0. The later one's folder has its commit.
+const RELEASES: [&str; 2] = ["0.1.0", "0.1.0-2fff944"];
+
+fn stored(release: &str) -> Value {
+    serde_yaml::from_str(&read(&format!("tests/frozen/{release}/stored.yaml"))).expect("the fixture is YAML")
 }
 
 /// Later releases may add fields, but must keep each old one with its value.
@@ -22,21 +28,46 @@ fn assert_keeps(now: &Value, then: &Value) {
 
 #[test]
 fn stored_objects_lose_nothing() {
-    let stored = stored();
-    let target: NodeTarget = from_value(stored["target"].clone()).unwrap();
-    let status: StorageTenantStatus = from_value(stored["tenantStatus"].clone()).unwrap();
-    assert_keeps(&json!({"target": target, "tenantStatus": status}), &stored);
+    for release in RELEASES {
+        let mut stored = stored(release);
+        let target: NodeTarget = from_value(stored["target"].clone()).unwrap();
+        let status: StorageTenantStatus = from_value(stored["tenantStatus"].clone()).unwrap();
+        // An agent of that release reads what is written today only if every field keeps its place.
+        assert_eq!(json!(target.spec), stored["target"]["spec"]);
+
+        // The agent's release has taken the place of these two lists of fields.
+        stored.pointer_mut("/target/status/agent/fields").map(Value::take);
+        stored.pointer_mut("/tenantStatus/unapplied").map(Value::take);
+        let version = target.status.as_ref().and_then(|status| status.agent_version.as_deref());
+        assert_eq!(version.and_then(Release::of), Some(target.spec.tenants[0].needs()));
+        assert_keeps(
+            &json!({"target": target, "tenantStatus": status}),
+            &json!({"target": stored["target"], "tenantStatus": stored["tenantStatus"]}),
+        );
+    }
 }
 
 #[test]
 fn manifests_resolve_to_what_was_stored() {
-    let manifests = clean(read("tests/frozen/0.1.0/manifests.yaml"));
-    let [Manifest::StorageTenant(tenant), Manifest::HardwareGeneration(generation), _, _, _] = &manifests[..] else {
-        panic!("{manifests:?}")
-    };
-    let spec = &stored()["target"]["spec"];
-    assert_keeps(&json!(tenant.spec.policy().unwrap()), &spec["tenants"][0]["policy"]);
-    assert_keeps(&json!(generation.hardware().unwrap()), &spec["hardware"]);
+    for release in RELEASES {
+        let manifests = clean(read(&format!("tests/frozen/{release}/manifests.yaml")));
+        let [Manifest::StorageTenant(tenant), Manifest::HardwareGeneration(generation), ..] = &manifests[..] else {
+            panic!("{manifests:?}")
+        };
+        let spec: NodeTargetSpec = from_value(stored(release)["target"]["spec"].take()).unwrap();
+        assert_eq!(tenant.spec.policy().unwrap(), spec.tenants[0].policy);
+        assert_eq!((generation.hardware().ok(), generation.disks().unwrap()), (spec.hardware, spec.disks));
+    }
+}
+
+#[test]
+fn a_stored_tenant_keeps_its_limit_and_the_defaults_that_it_was_given() {
+    let tenant: StorageTenant = from_value(stored(RELEASES[1])["tenant"].take()).unwrap();
+    let policy = tenant.spec.policy().unwrap();
+    assert_eq!(
+        (policy.limits.iops, policy.shared_filesystems, tenant.spec.ephemeral()),
+        (Some(500), SharedFilesystems::Skip, Ephemeral::Observe)
+    );
 }
 
 #[test]
@@ -51,7 +82,7 @@ fn a_later_releases_fields_are_ignored() {
             _ => {}
         }
     }
-    let mut later = stored()["target"].take();
+    let mut later = stored(RELEASES[1])["target"].take();
     let mut expected: NodeTarget = from_value(later.clone()).unwrap();
     add_fields(&mut later);
     later["spec"]["tenants"][0]["volumes"][0]["source"]["kind"] = json!("Quantum");

@@ -1,4 +1,4 @@
-//! Files that are generated from the types. `IORM_REGENERATE=1 cargo test -p iorm-crds generated` rewrites them.
+//! Files that are generated from the types. `IORM_REGENERATE=1 cargo test --workspace --test api generated` rewrites them.
 
 use iorm_crds::{VolumeBinding, definitions, to_yaml};
 use kube::CustomResourceExt;
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{path, read};
 
-const FIX: &str = "run `IORM_REGENERATE=1 cargo test -p iorm-crds generated`";
+const FIX: &str = "run `IORM_REGENERATE=1 cargo test --workspace --test api generated`";
 
 fn assert_current(file: &str, expected: &str) {
     if std::env::var_os("IORM_REGENERATE").is_some() {

@@ -1,7 +1,7 @@
 //! Defaults and validation. The cluster suite puts the same cases to a real API server.
 
 use iorm_crds::manifest::Manifest;
-use iorm_crds::{Ceilings, DiskProfile, LabelSelector, TenantPolicy, VolumeLimitPolicy};
+use iorm_crds::{Ceilings, DiskProfile, Ephemeral, LabelSelector, TenantPolicy, VolumeLimitPolicy};
 use serde_json::json;
 
 use crate::{clean, parse, path, read, tenant};
@@ -30,12 +30,26 @@ fn defaults_are_those_of_the_contract() {
     let expected = json!({
         "limits": {"throughput": "500Mi"}, "burst": "1s", "pricing": "Uniform", "redistribution": "Adaptive",
         "controller": {"alpha": 0.2, "gain": 0.5, "slew": 0.05, "hold": "5s"}, "onPartition": "Available",
-        "mode": "Enforce", "sharedFilesystems": "Skip", "weight": 100
+        "mode": "Enforce", "sharedFilesystems": "Enforce", "weight": 100
     });
     assert_eq!(json!(manifests[0])["spec"], expected);
     let Manifest::StorageTenant(tenant) = &manifests[0] else { panic!("not a tenant") };
     let limits = Ceilings { iops: None, throughput: Some(500 << 20) };
     assert_eq!(tenant.spec.policy(), Ok(TenantPolicy { limits, ..TenantPolicy::default() }));
+}
+
+#[test]
+fn ephemeral_storage_is_enforced_unless_the_tenant_leaves_some_volumes_out() {
+    for (fields, expected) in [
+        ("selector: {namespaces: [a]}", Ephemeral::Enforce),
+        ("selector: {namespaces: [a], storageClassNames: [fast]}", Ephemeral::Observe),
+        ("sharedFilesystems: Skip", Ephemeral::Observe),
+        ("sharedFilesystems: Skip, ephemeral: Enforce", Ephemeral::Enforce),
+    ] {
+        let manifests = clean(tenant("a", &format!("{{limits: {{iops: 1}}, {fields}}}")));
+        let Manifest::StorageTenant(tenant) = &manifests[0] else { panic!("not a tenant") };
+        assert_eq!(tenant.spec.ephemeral(), expected, "{fields}");
+    }
 }
 
 #[test]
@@ -130,7 +144,7 @@ fn a_volume_has_the_ceiling_of_the_first_entry_that_matches_its_class() {
                    throughputPerGi: 1Mi, minIops: 100, iops: 3000}, {iopsPerGi: 1}]";
     let manifests = clean(tenant("a", &format!("{{limits: {{iops: 1}}, volumeLimits: {entries}}}")));
     let Manifest::StorageTenant(tenant) = &manifests[0] else { panic!("not a tenant") };
-    let entries = tenant.spec.volume_limits();
+    let entries = tenant.spec.policy().unwrap().volume_limits;
     for (class, mebibytes, iops, throughput) in [
         ("gold", Some(5120), 8000, None),
         ("std", Some(5120), 300, Some(5 << 20)),

@@ -375,3 +375,33 @@ apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: ephemeral, annotations: {field: "spec.ephemeral"}}
 spec: {limits: {iops: 100}, selector: {namespaces: [a]}, ephemeral: Skip}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: namespace-glob, annotations: {field: "spec.selector.namespaces[1]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a, "ci-*"]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: namespace-list, annotations: {field: "spec.selector.namespaces[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: ["a,b"]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: namespace-dot, annotations: {field: "spec.selector.namespaces[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a.b]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: class-case, annotations: {field: "spec.selector.storageClassNames[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a], storageClassNames: [Fast]}}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: mirror-glob, annotations: {field: "spec.mirrorStorageClassNames[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, mirrorStorageClassNames: ["*"]}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: ceiling-glob, annotations: {field: "spec.volumeLimits[0].storageClassNames[0]"}}
+spec: {limits: {iops: 100}, selector: {namespaces: [a]}, volumeLimits: [{storageClassNames: ["gp?"], iops: 1}]}

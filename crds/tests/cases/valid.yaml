@@ -148,3 +148,8 @@ apiVersion: iorm.io/v1alpha1
 kind: StorageTenant
 metadata: {name: ephemeral}
 spec: {limits: {iops: 100}, selector: {namespaces: [a]}, ephemeral: Enforce}
+---
+apiVersion: iorm.io/v1alpha1
+kind: StorageTenant
+metadata: {name: class-names}
+spec: {limits: {iops: 100}, selector: {namespaces: [0-a], storageClassNames: ["", ssd.example.com]}}

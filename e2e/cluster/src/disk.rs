@@ -1,4 +1,4 @@
-//! Scratch disks: loop devices over memory.
+//! Scratch disks: loop devices, as a rule over memory.
 
 use anyhow::{Context, Result, ensure};
 
@@ -17,11 +17,12 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub(crate) fn attach(node: &Node, label: &str) -> Result<Self> {
-        let file = format!("/run/{label}.img");
+    pub(crate) fn attach(node: &Node, file: String) -> Result<Self> {
+        // On a disk, each request then reaches that too.
+        let direct = if file.starts_with("/run/") { "off" } else { "on" };
         let answer = node.sh(&format!(
             "truncate --size=128M {file}
-             device=$(losetup --find --show {file})
+             device=$(losetup --find --show --direct-io={direct} {file})
              echo ${{device##*/}} $(</sys/block/${{device##*/}}/dev)"
         ))?;
         let (name, number) = answer.trim().split_once(' ').with_context(|| format!("losetup answered {answer:?}"))?;

@@ -24,6 +24,16 @@ impl Volume {
         Self { block: true, ..Self::filesystem(node, claim) }
     }
 
+    /// An inline `hostPath` volume on this node.
+    pub fn host_path(node: &Node, folder: &str) -> Self {
+        Self::new(node, false, "hostPath", json!({"path": folder}))
+    }
+
+    /// An `emptyDir` on this node.
+    pub fn empty_dir(node: &Node) -> Self {
+        Self::new(node, false, "emptyDir", json!({}))
+    }
+
     pub(crate) fn new(node: &Node, block: bool, kind: &str, source: Value) -> Self {
         Self { node: node.name.clone(), block, entry: json!({"name": "data", kind: source}) }
     }

@@ -64,10 +64,26 @@ impl Scenario {
 
     /// Attaches a blank disk to a node.
     pub fn disk(&self, node: &Node) -> Result<Disk> {
+        self.disk_in(node, "/run")
+    }
+
+    /// Attaches a blank disk whose file is in this folder of the node.
+    pub fn disk_in(&self, node: &Node, folder: &str) -> Result<Disk> {
         let mut disks = self.disks.lock().unwrap_or_else(PoisonError::into_inner);
-        let disk = Disk::attach(node, &format!("iorm-{}-{}", self.name, disks.len()))?;
+        let disk = Disk::attach(node, format!("{folder}/iorm-{}-{}.img", self.name, disks.len()))?;
         disks.push(disk.clone());
         Ok(disk)
+    }
+
+    /// Mounts a new filesystem on a node while `work` runs. That gets its disk and its folder.
+    pub fn with_filesystem<T>(&self, node: &Node, work: impl FnOnce(&Disk, &str) -> Result<T>) -> Result<T> {
+        let disk = self.disk(node)?;
+        disk.format()?;
+        let folder = format!("/var/e2e/{}-{}", self.name, disk.name);
+        node.sh(&format!("mkdir -p {folder}; mount {} {folder}", disk.path()))?;
+        let outcome = work(&disk, &folder);
+        let unmounted = node.sh(&format!("umount --lazy {folder}; rmdir {folder}"));
+        outcome.and_then(|value| unmounted.map(|_| value))
     }
 
     /// Offers a disk as a raw `local` volume, and claims it.
@@ -146,12 +162,12 @@ impl Scenario {
         self.kubectl(&["exec", pod, "--", "sh", "-ec", script])
     }
 
-    /// Waits until the nodes report exactly this many of the tenant's volumes as enforced.
+    /// Waits until the nodes report exactly this many uses of the tenant's claims as enforced.
     pub fn await_enforced(&self, count: usize) -> Result<()> {
         wait::until("the tenant's volumes are enforced", || {
             let targets = command::list(&["nodetargets"])?;
             let volumes = targets.iter().filter_map(|target| target["status"]["volumes"].as_array()).flatten();
-            let ours: Vec<_> = volumes.filter(|volume| volume["tenant"] == self.name).collect();
+            let ours: Vec<_> = volumes.filter(|volume| volume["tenant"] == self.name && is_claim(volume)).collect();
             let enforced = ours.iter().filter(|volume| volume["enforced"] == true).count();
             ensure!(enforced == count, "{enforced} of {count}: {}", json!(ours));
             Ok(())
@@ -167,6 +183,11 @@ impl Scenario {
             println!("{}", view.unwrap_or_else(|error| format!("{error:#}")));
         }
     }
+}
+
+/// The parts of ephemeral storage have names in brackets.
+fn is_claim(report: &Value) -> bool {
+    report["claim"].as_str().is_some_and(|claim| !claim.starts_with('('))
 }
 
 impl Drop for Scenario {

@@ -185,8 +185,9 @@ fn spec<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Spec, D::Er
         return Err(Error::custom(error));
     }
     let spec = StorageTenantSpec::deserialize(spec).map_err(Error::custom)?;
-    let latency_target = spec.latency_target_micros().map(Duration::from_micros);
-    Ok(Spec { policy: spec.policy().map_err(Error::custom)?, latency_target, burst_limits: spec.burst_limits() })
+    let policy = spec.policy().map_err(Error::custom)?;
+    let latency_target = policy.latency_target_micros.map(Duration::from_micros);
+    Ok(Spec { latency_target, burst_limits: policy.burst_limits, policy })
 }
 
 /// A tenant's load from some moment on.

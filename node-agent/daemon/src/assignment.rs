@@ -44,7 +44,7 @@ pub struct TenantAssignment {
 /// One use of a volume by one pod or binding.
 #[derive(Clone, Debug, PartialEq)]
 pub struct VolumeAssignment {
-    /// Unique on the node: the binding's name, or `NAMESPACE/POD/CLAIM`.
+    /// Unique on the node: the binding's name, or `NAMESPACE/POD/CLAIM`, with `@DISK` for each further disk.
     pub name: String,
     /// Equal for all users of one volume, who share its `perVolume` ceiling.
     pub volume: String,
@@ -57,7 +57,7 @@ pub struct VolumeAssignment {
     /// Whether the pod's grace period is over, so that whatever is left of it is being killed.
     pub killed: bool,
     /// Whether an empty cgroup means that the workload is over. It is false while a pod may start another container,
-    /// and true where the source cannot tell: for a binding, and under an operator of release 0.1.0.
+    /// and true where the source cannot tell: for a binding.
     pub pod_ending: bool,
     /// Where the limit goes, or why there can be none.
     pub placement: Result<Placement, Unenforced>,

@@ -157,8 +157,15 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         large_threshold: args.large_threshold.get(),
         control_interval_millis: interval.as_millis().try_into()?,
     };
-    let context =
-        sources::Context { node_name, state_dir, settings, hierarchy: hierarchy.ok(), handle: handle.clone() };
+    let exact_cost = args.exact_cost == ExactCost::Auto;
+    let context = sources::Context {
+        node_name,
+        state_dir,
+        settings,
+        exact_cost,
+        hierarchy: hierarchy.ok(),
+        handle: handle.clone(),
+    };
     let services = async {
         let hook = sources::start(args.source, context).await?;
         grpc::serve(&socket, handle.clone(), hook)?.await

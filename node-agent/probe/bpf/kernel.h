@@ -95,8 +95,10 @@ struct wb_writeback_work {
 enum { REQ_OP_MASK = 0xff, REQ_OP_DISCARD = 3, REQ_OP_WRITE_ZEROES = 9, REQ_META = 1 << 12 };
 enum { PF_WQ_WORKER = 0x20, PF_KSWAPD = 0x20000, PF_KTHREAD = 0x200000 };
 enum { BPF_MAP_TYPE_HASH = 1, BPF_MAP_TYPE_ARRAY = 2, BPF_MAP_TYPE_RINGBUF = 27, BPF_F_MMAPABLE = 1 << 10 };
+enum { BPF_NOEXIST = 1 };
 
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
+static long (*const bpf_map_update_elem)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
 static long (*const bpf_ringbuf_output)(void *ring, void *data, u64 size, u64 flags) = (void *)130;
 static struct task_struct *(*const bpf_get_current_task_btf)(void) = (void *)158;

@@ -6,6 +6,7 @@
 //! probes can run on one kernel, and each goes with its process.
 
 mod cost;
+mod disks;
 mod error;
 mod latency;
 mod mapping;
@@ -24,6 +25,7 @@ use iorm_core::cost::{CostModel, Direction};
 use iorm_linux::DeviceNumber;
 
 pub use crate::cost::{Counts, MAX_WATCHES, Tally, Watch};
+pub use crate::disks::DiskProbe;
 use crate::error::flatten;
 pub use crate::error::{LatencyError, Unavailable, WatchError};
 pub use crate::latency::{LatencyWatch, MAX_LATENCY_WATCHES};
@@ -52,17 +54,7 @@ impl Probe {
     /// Loads the programs, and attaches the one that counts costs to `block_bio_queue`.
     pub fn load(model: &CostModel) -> Result<Self, Unavailable> {
         let object = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/probe.o"));
-        if object.is_empty() {
-            let message = "this agent was built without its eBPF program; install clang and build it again".into();
-            return Err(Unavailable { reason: "BuiltWithoutClang", message });
-        }
-        File::open(BTF).map_err(|error| Unavailable {
-            reason: "NoBtf",
-            message: format!("cannot open {BTF}: {error}; use a kernel built with CONFIG_DEBUG_INFO_BTF"),
-        })?;
-        let probe = Self::load_object(object, model);
-        return_freed_memory();
-        probe.map_err(Unavailable::from_refusal)
+        load(object, |object| Self::load_object(object, model))
     }
 
     fn load_object(object: &[u8], model: &CostModel) -> io::Result<Self> {
@@ -207,6 +199,21 @@ impl std::fmt::Debug for Probe {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Probe").field("timing", &self.timing).finish_non_exhaustive()
     }
+}
+
+/// Has `loader` load an object, if there is one and the kernel can take it.
+fn load<T>(object: &[u8], loader: impl FnOnce(&[u8]) -> io::Result<T>) -> Result<T, Unavailable> {
+    if object.is_empty() {
+        let message = "this agent was built without its eBPF program; install clang and build it again".into();
+        return Err(Unavailable { reason: "BuiltWithoutClang", message });
+    }
+    File::open(BTF).map_err(|error| Unavailable {
+        reason: "NoBtf",
+        message: format!("cannot open {BTF}: {error}; use a kernel built with CONFIG_DEBUG_INFO_BTF"),
+    })?;
+    let loaded = loader(object);
+    return_freed_memory();
+    loaded.map_err(Unavailable::from_refusal)
 }
 
 /// The parsed BTF takes half of the agent's memory budget, and glibc would keep that after it is freed.

@@ -18,6 +18,8 @@ use crate::render::{self, Format, plain, table};
 const COLUMNS: [&str; 6] = ["agent", "cgroup", "io-controller", "gossip", "hardware", "plan"];
 /// Conditions of an agent that those checks cover.
 const COVERED: [&str; 3] = [condition::IO_CONTROLLER, condition::GOSSIP, condition::HARDWARE];
+/// Conditions of a tenant whose faults no check of a node shows.
+const OF_TENANTS: [&str; 3] = ["Ready", "SelectorsMatch", "SettingsAgree"];
 /// A volume with one of these reasons is meant to have no limit.
 const INTENDED: [&str; 5] = ["ObserveMode", "SystemPod", "Draining", "PodEnded", "Gone"];
 /// Every volume has one of these for a moment, while its pod starts.
@@ -86,8 +88,7 @@ fn examine(namespace: &str, answers: &Answers, operators: &[Pod], targets: Resul
                 report.add_volumes(node, agent);
             }
             Some(Err(error)) => {
-                let advice =
-                    format!("{error:#}. See `kubectl -n {namespace} get pods -o wide`, and any NetworkPolicy.");
+                let advice = format!("{error:#}. See `kubectl -n {namespace} get pods -o wide`.");
                 report.add(Some(node), "agent", "unreachable", Some((Outcome::Failed, advice)));
             }
             None => {
@@ -164,6 +165,7 @@ impl Report {
                 condition::EXACT_COST => ("exact-cost", Outcome::Warning),
                 condition::STATE => ("state", Outcome::Warning),
                 condition::KERNEL => ("kernel", Outcome::Warning),
+                "DirtyDataBounded" => ("dirty-data", Outcome::Warning),
                 condition::DISKS => ("disks", Outcome::Failed),
                 other => (other, Outcome::Warning),
             };
@@ -199,9 +201,7 @@ impl Report {
         let unread = |error: &_| self.add(None, "tenants", "unread", Some((Outcome::Warning, format!("{error:#}"))));
         for tenant in tenants.inspect_err(unread).unwrap_or_default() {
             let conditions = tenant.status.iter().flat_map(|status| &status.conditions);
-            for it in
-                conditions.filter(|it| matches!(it.type_.as_str(), "Ready" | "SettingsAgree") && it.status == "False")
-            {
+            for it in conditions.filter(|it| OF_TENANTS.contains(&it.type_.as_str()) && it.status == "False") {
                 let advice =
                     format!("Tenant {} has {}=False ({}). {}", tenant.name_any(), it.type_, it.reason, it.message);
                 self.add(None, "tenants", &it.reason, Some((Outcome::Warning, advice)));
@@ -299,14 +299,25 @@ mod tests {
 
     #[test]
     fn every_false_condition_is_shown_even_of_an_unknown_type() {
-        let conditions = [("KernelSafe", false), ("DisksResponsive", false), ("Later", false), ("StateSaved", true)];
+        let conditions = [
+            ("KernelSafe", false),
+            ("DirtyDataBounded", false),
+            ("DisksResponsive", false),
+            ("Later", false),
+            ("StateSaved", true),
+        ];
         let conditions =
             conditions.map(|(type_, status)| json!({"type": type_, "status": status, "message": "Mend it."}));
         let mut report = Report::default();
         report.add_conditions("n1", &from_value(json!({"conditions": conditions})).unwrap());
         let text = report.text();
-        for expected in ["warning: kernel on n1\n  Mend it.", "FAILED: disks on n1", "warning: Later on n1", "1 passed"]
-        {
+        for expected in [
+            "warning: kernel on n1\n  Mend it.",
+            "warning: dirty-data on n1",
+            "FAILED: disks on n1",
+            "warning: Later on n1",
+            "1 passed",
+        ] {
             assert!(text.contains(expected), "{expected:?} is not in:\n{text}");
         }
     }
@@ -324,13 +335,13 @@ mod tests {
 
     #[test]
     fn a_tenant_whose_spec_is_not_in_force_is_named() {
-        let conditions = [("Ready", "False"), ("SettingsAgree", "True"), ("Conflict", "False")].map(|(type_, status)| {
+        let conditions = [("Ready", "False"), ("SelectorsMatch", "False"), ("SettingsAgree", "True"), ("Conflict", "False")].map(|(type_, status)| {
             json!({"type": type_, "status": status, "reason": "Why", "message": "Mend it.", "lastTransitionTime": "2026-01-01T00:00:00Z"})
         });
         let tenant = json!({"metadata": {"name": "acme"}, "spec": {"limits": {"iops": 100}}, "status": {"conditions": conditions}});
         let mut report = Report::default();
         report.add_tenants(Ok(vec![from_value(tenant).unwrap()]));
         let advice: Vec<_> = report.checks.iter().filter_map(|check| check.advice.as_deref()).collect();
-        assert_eq!(advice, ["Tenant acme has Ready=False (Why). Mend it."]);
+        assert_eq!(advice, ["Ready", "SelectorsMatch"].map(|it| format!("Tenant acme has {it}=False (Why). Mend it.")));
     }
 }

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use iorm_crds::agent::{AgentReport, LEASE_SECONDS, field, lease_name};
-use iorm_crds::{NodeTargetSpec, TargetTenant, TargetVolume, TenantReport, VolumeReport};
+use iorm_crds::agent::{AgentReport, EXACT_COST, KERNEL_SAFE, LEASE_SECONDS, Release, lease_name};
+use iorm_crds::{TargetTenant, TargetVolume, TenantReport, VolumeReport};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
 use super::conditions::UNAPPLIED;
@@ -12,23 +13,8 @@ use crate::world::World;
 /// How long an agent may leave a plan unanswered.
 const ANSWER_TIMEOUT: SignedDuration = SignedDuration::from_secs(60);
 
-/// The longest `burst` of release 0.1.0. Its agent takes a longer one, but loses the credit when it restarts.
-const RELEASED_BURST_MILLIS: u32 = 10_000;
-
 /// Why a volume is unenforced: a reason and a message.
 pub type Cause<'a> = (&'a str, &'a str);
-
-type IsSet = fn(&NodeTargetSpec, &TargetTenant) -> bool;
-
-/// Each field that an older agent would pass over in silence, with whether a tenant's entry depends on it.
-const NEW_FIELDS: [(&str, IsSet); 6] = [
-    (field::LATENCY_TARGET, |_, entry| entry.latency_target_micros.is_some()),
-    (field::VOLUME_LIMITS, |_, entry| !entry.volume_limits.is_empty()),
-    (field::BURST, |_, entry| entry.policy.burst_millis > RELEASED_BURST_MILLIS),
-    (field::BURST_LIMITS, |_, entry| !entry.burst_limits.is_empty()),
-    (field::EPHEMERAL, |_, entry| entry.volumes.iter().any(|volume| TargetVolume::is_ephemeral(&volume.claim))),
-    (field::DISKS, |spec, _| !spec.disks.is_empty()),
-];
 
 /// Why an agent's last report no longer counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +35,7 @@ impl Silence {
             && target.reported_at.is_none_or(|time| now.duration_since(time) > duration);
         if rebooted_at > heard_at {
             Some(Self::Rebooted)
-        } else if has_expired && target.status.current_agent().is_some() {
+        } else if has_expired && target.status.agent.is_some() {
             Some(Self::LeaseExpired)
         } else {
             target
@@ -83,8 +69,10 @@ impl Silence {
 #[derive(Default)]
 pub struct Agent<'a> {
     pub silence: Option<Silence>,
-    /// Absent for an agent of release 0.1.0.
     pub description: Option<&'a AgentReport>,
+    /// The node's conditions that its tenants should know of.
+    pub faults: Vec<&'a Condition>,
+    release: Option<Release>,
     pub usage: &'a [TenantReport],
     pub unbilled: &'a [TenantReport],
     observed_generation: Option<i64>,
@@ -101,9 +89,11 @@ impl<'a> Agent<'a> {
         let is_ready = world.nodes.get(node).is_some_and(|node| node.ready);
         Self {
             silence,
-            description: status.current_agent(),
+            description: status.agent.as_ref(),
+            faults: status.conditions.iter().filter(is_node_fault).collect(),
+            release: status.agent_version.as_deref().and_then(Release::of),
             usage: if is_ready { &status.tenants } else { &[] },
-            unbilled: if is_ready && status.current_agent().is_some() { &status.unbilled } else { &[] },
+            unbilled: if is_ready { &status.unbilled } else { &[] },
             observed_generation: status.observed_generation,
             volumes: status.volumes.iter().map(|it| ([&*it.tenant, &*it.pod_uid, &*it.claim], it)).collect(),
         }
@@ -119,27 +109,25 @@ impl<'a> Agent<'a> {
         let volumes: &HashMap<[&'b str; 3], &'b VolumeReport> = &self.volumes;
         let report = volumes.get(&key).filter(|_| self.has_applied(entry))?;
         Some(match report.enforced {
-            // An agent of release 0.1.0 knows nothing of a bypass.
-            true => volume.bypass.map_or(Ok(()), |bypass| Err(bypass.explain())),
-            false if TargetVolume::is_ephemeral(&volume.claim) && !self.applies(field::EPHEMERAL) => {
-                Err((UNAPPLIED, "the node's agent is too old to limit ephemeral storage; upgrade it"))
+            true if volume.has_inline_volumes() && self.is_too_old_for(entry) => {
+                Err((UNAPPLIED, "the node's agent is too old to find the disks of inline volumes; upgrade it"))
             }
+            true => Ok(()),
             false => {
                 Err((report.reason.as_deref().unwrap_or("Unknown"), report.message.as_deref().unwrap_or_default()))
             }
         })
     }
 
-    fn applies(&self, field: &str) -> bool {
-        self.description.is_some_and(|agent| agent.fields.iter().any(|known| known == field))
+    /// Whether it would pass over a part of a tenant's entry.
+    pub fn is_too_old_for(&self, entry: &TargetTenant) -> bool {
+        self.release.is_some_and(|release| release < entry.needs())
     }
+}
 
-    /// The fields of a tenant's entry that this agent passes over.
-    pub fn unapplied_fields(&self, spec: &NodeTargetSpec, entry: &TargetTenant) -> Vec<&'static str> {
-        NEW_FIELDS
-            .iter()
-            .filter(|(name, is_set)| is_set(spec, entry) && !self.applies(name))
-            .map(|(name, _)| *name)
-            .collect()
-    }
+/// A probe that the administrator has switched off is no fault.
+fn is_node_fault(condition: &&Condition) -> bool {
+    [EXACT_COST, KERNEL_SAFE].contains(&condition.type_.as_str())
+        && condition.status == "False"
+        && condition.reason != "SwitchedOff"
 }

@@ -15,7 +15,9 @@ pub const UNENFORCED: &str = "VolumesUnenforced";
 pub fn is_fault(condition: &Condition) -> bool {
     match condition.type_.as_str() {
         condition::CONFLICT | condition::OVERSUBSCRIBED => condition.status == "True",
-        condition::HARDWARE_KNOWN | condition::SETTINGS_AGREE => condition.status == "False",
+        condition::NODES_HEALTHY | condition::SELECTORS_MATCH | condition::SETTINGS_AGREE => {
+            condition.status == "False"
+        }
         _ => [AGENT_SILENT, FULL.0, INVALID, UNAPPLIED, UNENFORCED].contains(&condition.reason.as_str()),
     }
 }

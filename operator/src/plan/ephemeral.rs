@@ -1,27 +1,22 @@
 //! Which pods' ephemeral storage is billed, and which is only measured.
 //!
-//! Billed storage is listed as volumes are. The rest is listed apart and by UID alone, because nearly every pod has
-//! some: its node then takes no share of the budget, and its NodeTarget stays small.
+//! Billed storage is listed as volumes are. The rest is listed apart and by UID alone, so that its node takes no share
+//! of the budget.
 
 use std::collections::{BTreeMap, HashMap};
 
 use iorm_crds::{Ephemeral, NodeTargetSpec, ObservedTenant};
 
 use super::ownership::Owners;
-use super::{Settings, budget};
+use super::{Settings, budget, system};
 use crate::world::{Pod, World};
 
 /// Twice what the fullest nodes run. A tenant can bind any number of pods to a node, and these fit in the margin that
 /// `size` leaves.
 const MAX_OBSERVED_PODS: usize = 500;
 
-/// A label or a priority class would be a way out of the budget, since a tenant chooses those.
-fn is_system(pod: &Pod, settings: &Settings) -> bool {
-    pod.is_csi_plugin || pod.is_static || pod.namespace == "kube-system" || pod.namespace == settings.namespace
-}
-
 pub fn is_billed(pod: &Pod, owners: &Owners, settings: &Settings) -> bool {
-    !is_system(pod, settings) && owners.of_ephemeral(&pod.namespace, Ephemeral::Enforce).is_some()
+    !system::is_exempt(pod, &settings.namespace) && owners.of_ephemeral(&pod.namespace, Ephemeral::Enforce).is_some()
 }
 
 pub fn list_observed(
@@ -37,7 +32,7 @@ pub fn list_observed(
         Some((budget::name(tenant, spec, &pod.namespace), policy.limits, policy.mode))
     };
     let mut by_node: HashMap<&str, Vec<_>> = HashMap::new();
-    for pod in world.pods.values().filter(|pod| !is_system(pod, settings)) {
+    for pod in world.pods.values().filter(|pod| !system::is_exempt(pod, &settings.namespace)) {
         let last_good = kept.get(&*pod.kubelet_uid).map(|entry| (entry.name.clone(), entry.limits, entry.mode));
         if let Some(owner) = last_good.or_else(|| current(pod)) {
             by_node.entry(&pod.node).or_default().push((pod, owner));
@@ -51,7 +46,12 @@ pub fn list_observed(
         }
         let mut observed = BTreeMap::new();
         for (pod, (name, limits, mode)) in pods {
-            let entry = observed.entry(name).or_insert_with_key(|name| ObservedTenant::new(name.clone(), limits, mode));
+            let entry = observed.entry(name).or_insert_with_key(|name| ObservedTenant {
+                name: name.clone(),
+                limits,
+                mode,
+                pod_uids: Vec::new(),
+            });
             entry.pod_uids.push(pod.kubelet_uid.clone());
         }
         target.observed = observed.into_values().collect();

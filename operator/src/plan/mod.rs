@@ -11,15 +11,18 @@ mod hardware;
 mod ownership;
 mod size;
 mod status;
+mod system;
 mod tally;
-mod terms;
 #[cfg(test)]
 mod tests;
+mod unmatched;
 mod uses;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use iorm_crds::{HardwareGenerationStatus, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume};
+use iorm_crds::{
+    HardwareGenerationStatus, NodeTargetSpec, StorageTenantStatus, TargetTenant, TargetVolume, TenantPolicy,
+};
 use k8s_openapi::jiff::Timestamp;
 
 use crate::world::World;
@@ -27,7 +30,7 @@ pub use capacity::Load;
 pub use conditions::{clip, is_fault};
 use ownership::Owners;
 use size::Hosts;
-use terms::Terms;
+use unmatched::Names;
 pub use uses::DEPARTED_RETENTION;
 
 /// What the cluster's objects should be.
@@ -46,7 +49,7 @@ pub struct Plan {
 /// The operator's flags that bear on a plan.
 pub struct Settings {
     pub baseline_block: u64,
-    /// Where agents keep their Leases.
+    /// iorm's own namespace, where agents keep their Leases.
     pub namespace: String,
 }
 
@@ -59,9 +62,9 @@ struct Presence {
 
 pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let (hardware, generations) = hardware::assign(world, now);
-    let mut owners = Owners::new(world);
+    let mut owners = Owners::new(world, &settings.namespace);
     let mut presences: BTreeMap<String, BTreeMap<&str, Presence>> = BTreeMap::new();
-    for mut used in uses::find(world, |pod| ephemeral::is_billed(pod, &owners, settings), now) {
+    for mut used in uses::find(world, &settings.namespace, |pod| ephemeral::is_billed(pod, &owners, settings), now) {
         if let Some(budget) = owners.assign(&mut used) {
             presences.entry(budget).or_default().entry(used.node).or_default().volumes.push(used.volume);
         }
@@ -83,14 +86,22 @@ pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
     let by_tenant = presences.iter().map(|(name, nodes)| (name.clone(), nodes.keys().copied().collect()));
     let hosts = Hosts::new(nodes.into_iter().collect(), by_tenant);
     for (name, nodes) in presences {
-        let Some(terms) = Terms::find(world, &name) else { continue };
+        let Some(policy) = policy(world, &name) else { continue };
         for (node, Presence { gate, mut volumes }) in nodes {
             volumes.sort_by(|a, b| order(a).cmp(&order(b)));
             volumes.shrink_to_fit();
             let Some(target) = targets.get_mut(node) else { continue };
-            let utilization = |it| capacity::utilization(&terms.policy, it, settings.baseline_block);
+            let utilization = |it| capacity::utilization(policy, it, settings.baseline_block);
             let utilization = target.hardware.as_ref().map(utilization);
-            target.tenants.push(TargetTenant { utilization, gate, volumes, ..terms.entry(world, node, &name) });
+            target.tenants.push(TargetTenant {
+                name: name.clone(),
+                policy: policy.clone(),
+                policy_since: policy_since(world, node, &name, policy),
+                utilization,
+                gate,
+                volumes,
+                ..TargetTenant::default()
+            });
         }
     }
 
@@ -103,11 +114,12 @@ pub fn plan(world: &World, settings: &Settings, now: Timestamp) -> Plan {
 
     let loads = targets.iter().filter_map(|(node, spec)| Some((node.clone(), capacity::load(spec)?))).collect();
     let (mut tallies, silent) = tally::count(world, &targets, &left_out, &loads, now);
-    let mut conflicts = owners.into_conflicts();
+    let names = Names::new(world);
     let tenants = world.tenants.iter().map(|(name, tenant)| {
         let tally = tallies.remove(name.as_str()).unwrap_or_default();
-        let conflicts = conflicts.remove(name.as_str()).unwrap_or_default();
-        (name.clone(), status::status(tenant, tally, conflicts, settings.baseline_block, now))
+        let selection = owners.take_selection(name);
+        let unmatched = tenant.checked.as_ref().ok().map(|(spec, _)| names.unmatched(spec, &selection));
+        (name.clone(), status::status(tenant, tally, selection, unmatched, settings.baseline_block, now))
     });
     let tenants = tenants.collect();
     Plan { targets, tenants, generations, loads, silent }
@@ -120,6 +132,22 @@ fn order(volume: &TargetVolume) -> [&str; 5] {
 /// A tenant's entry in a node's stored NodeTarget.
 fn stored<'a>(world: &'a World, node: &str, tenant: &str) -> Option<&'a TargetTenant> {
     world.targets.get(node)?.tenant(tenant)
+}
+
+/// A budget's policy or, while its tenant's spec is invalid, the last good one.
+fn policy<'a>(world: &'a World, name: &str) -> Option<&'a TenantPolicy> {
+    match &world.tenants.get(budget::tenant(name))?.checked {
+        Ok((_, policy)) => Some(policy),
+        Err(_) => world.targets.keys().find_map(|node| stored(world, node, name)).map(|entry| &entry.policy),
+    }
+}
+
+/// With this, one tenant's edit does not make all its neighbours look unapplied until the agent catches up.
+fn policy_since(world: &World, node: &str, name: &str, policy: &TenantPolicy) -> i64 {
+    let generation = world.targets.get(node).map_or(0, |target| target.identity.generation);
+    stored(world, node, name)
+        .filter(|entry| entry.policy == *policy && (1..=generation).contains(&entry.policy_since))
+        .map_or(generation + 1, |entry| entry.policy_since)
 }
 
 /// Each tenant with each node whose gate admits it.

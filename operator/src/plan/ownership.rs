@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use iorm_crds::{Conflict, Ephemeral, StorageTenantSpec, TargetVolume, VolumeClass};
 
-use super::budget;
 use super::uses::Use;
+use super::{budget, system};
 use crate::world::World;
 
 pub struct Owners<'a> {
@@ -15,11 +15,22 @@ pub struct Owners<'a> {
     ranked: Vec<(&'a str, &'a StorageTenantSpec)>,
     /// For each namespace, the ranks of the tenants that select it.
     by_namespace: HashMap<&'a str, BTreeSet<usize>>,
-    conflicts: BTreeMap<&'a str, BTreeSet<Conflict>>,
+    selections: BTreeMap<&'a str, Selection<'a>>,
+}
+
+/// How one tenant's selector has fared.
+#[derive(Default)]
+pub struct Selection<'a> {
+    /// Whether its `namespaceSelector` takes in any namespace.
+    pub has_some_by_label: bool,
+    /// The system's namespaces that its `namespaceSelector` matches, and that it does not name.
+    pub passed_over: Vec<&'a str>,
+    /// Those that it has won or lost.
+    pub conflicts: BTreeSet<Conflict>,
 }
 
 impl<'a> Owners<'a> {
-    pub fn new(world: &'a World) -> Self {
+    pub fn new(world: &'a World, own_namespace: &'a str) -> Self {
         let mut tenants: Vec<_> = world.tenants.iter().collect();
         tenants.sort_by_key(|(name, tenant)| (tenant.identity.created, *name));
         let mut ranked: Vec<_> =
@@ -33,18 +44,28 @@ impl<'a> Owners<'a> {
         }
         let all: Vec<_> = world.namespaces.iter().collect();
         let mut by_namespace: HashMap<_, BTreeSet<_>> = HashMap::new();
-        for (rank, (_, spec)) in ranked.iter().enumerate() {
+        let (system, mut selections) = (system::namespaces(world, own_namespace), BTreeMap::new());
+        for (rank, &(name, spec)) in ranked.iter().enumerate() {
             let Some(selector) = &spec.selector else { continue };
             let matching = selector.namespace_selector.iter().flat_map(|labels| {
                 let lists = labels.match_labels.iter().map(|it| by_label.get(&it).map_or(&[][..], Vec::as_slice));
                 let candidates = lists.min_by_key(|list| list.len()).unwrap_or(&all);
-                candidates.iter().filter(|(_, namespace)| labels.matches(&namespace.labels)).map(|(name, _)| *name)
+                candidates
+                    .iter()
+                    .filter(|(_, namespace)| labels.matches(&namespace.labels))
+                    .map(|&(name, _)| name.as_str())
             });
-            for namespace in selector.namespaces.iter().chain(matching) {
-                by_namespace.entry(namespace.as_str()).or_default().insert(rank);
+            let (passed_over, matching): (Vec<_>, Vec<_>) =
+                matching.partition(|&it| system.contains(it) && selector.namespaces.iter().all(|named| named != it));
+            selections.insert(
+                name,
+                Selection { has_some_by_label: !matching.is_empty(), passed_over, ..Selection::default() },
+            );
+            for namespace in selector.namespaces.iter().map(String::as_str).chain(matching) {
+                by_namespace.entry(namespace).or_default().insert(rank);
             }
         }
-        Self { world, ranked, by_namespace, conflicts: BTreeMap::new() }
+        Self { world, ranked, by_namespace, selections }
     }
 
     /// Finds the volume's budget, sets its class, and notes any conflict.
@@ -63,7 +84,7 @@ impl<'a> Owners<'a> {
         }
         let ranks = self.by_namespace.get(volume.namespace.as_str())?;
         let mut claimants = ranks.iter().map(|rank| self.ranked[*rank]).filter(|(_, spec)| {
-            let classes = spec.selector.as_ref().map_or(&[][..], |selector| &selector.storage_class_names);
+            let classes = spec.storage_classes();
             classes.is_empty()
                 || classes.contains(&volume.storage_class)
                 || spec.mirror_storage_class_names.contains(&volume.storage_class)
@@ -78,8 +99,8 @@ impl<'a> Owners<'a> {
                 winner: winner.to_owned(),
                 loser: loser.to_owned(),
             };
-            self.conflicts.entry(winner).or_default().insert(conflict.clone());
-            self.conflicts.entry(loser).or_default().insert(conflict);
+            self.selections.entry(winner).or_default().conflicts.insert(conflict.clone());
+            self.selections.entry(loser).or_default().conflicts.insert(conflict);
         }
         let is_latency = spec.latency_claims.as_ref().is_some_and(|selector| {
             match self.world.claims.get(&format!("{}/{}", volume.namespace, volume.claim)) {
@@ -100,16 +121,13 @@ impl<'a> Owners<'a> {
     /// The tenant that has a namespace's ephemeral storage, if it treats that in this way. The storage has no class, so
     /// a tenant that selects only some classes gives way to the others, unless it enforces it. That is no conflict.
     pub fn of_ephemeral(&self, namespace: &str, way: Ephemeral) -> Option<(&'a str, &'a StorageTenantSpec)> {
-        let gives_way = |spec: &StorageTenantSpec| {
-            spec.ephemeral != Some(Ephemeral::Enforce)
-                && spec.selector.as_ref().is_some_and(|selector| !selector.storage_class_names.is_empty())
-        };
+        let gives_way =
+            |spec: &StorageTenantSpec| spec.ephemeral() != Ephemeral::Enforce && !spec.storage_classes().is_empty();
         let claimants = self.by_namespace.get(namespace)?.iter().map(|rank| self.ranked[*rank]);
-        claimants.min_by_key(|(_, spec)| gives_way(spec)).filter(|(_, spec)| spec.ephemeral.unwrap_or_default() == way)
+        claimants.min_by_key(|(_, spec)| gives_way(spec)).filter(|(_, spec)| spec.ephemeral() == way)
     }
 
-    /// For each tenant, the conflicts that it has won or lost.
-    pub fn into_conflicts(self) -> BTreeMap<&'a str, BTreeSet<Conflict>> {
-        self.conflicts
+    pub fn take_selection(&mut self, tenant: &str) -> Selection<'a> {
+        self.selections.remove(tenant).unwrap_or_default()
     }
 }

@@ -7,7 +7,6 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use iorm_crds::agent::field;
 use iorm_crds::{MASKED_FORMAT_VERSION, NodeTargetSpec, TargetTenant, TargetVolume, host_mask};
 
 use super::agents::Cause;
@@ -15,7 +14,7 @@ use crate::world::Target;
 
 /// The most that a spec and its status may take by [`entry_bytes`]. It leaves a margin under etcd's 1.5 MiB.
 const MAX_BYTES: usize = 1280 << 10;
-/// Lists of hosts that take no more than this stay as they are, for people and for every release to read.
+/// Lists of hosts that take no more than this stay as they are, for people to read.
 const PLAIN_BYTES: usize = 64 << 10;
 
 pub const FULL: Cause = (
@@ -55,7 +54,7 @@ impl<'a> Hosts<'a> {
         let as_lists: usize = sets().map(|set| set.list_bytes).sum();
         let as_masks = self.node_names.len() + sets().map(|set| set.list_bytes.min(mask_bytes)).sum::<usize>();
         let entries: usize = spec.tenants.iter().map(entry_bytes).sum();
-        let lists_will_do = as_lists <= PLAIN_BYTES.max(2 * as_masks) || stored.is_some_and(reads_only_lists);
+        let lists_will_do = as_lists <= PLAIN_BYTES.max(2 * as_masks);
         let masked = as_masks < as_lists && !(lists_will_do && entries + as_lists <= MAX_BYTES);
         let is_masked = |set: &HostSet| masked && mask_bytes < set.list_bytes;
 
@@ -83,12 +82,6 @@ impl<'a> Hosts<'a> {
     }
 }
 
-/// Whether the node's agent has reported, and is too old for masks.
-fn reads_only_lists(target: &Target) -> bool {
-    let fields = target.status.current_agent().map_or(&[][..], |agent| &agent.fields);
-    target.status.observed_generation.is_some() && !fields.iter().any(|name| name == field::HOST_MASK)
-}
-
 /// About what a tenant takes in the spec and the status together, without its hosts.
 fn entry_bytes(entry: &TargetTenant) -> usize {
     let volume_bytes = |volume: &TargetVolume| {
@@ -97,8 +90,8 @@ fn entry_bytes(entry: &TargetTenant) -> usize {
         let source = source.driver.iter().chain(&source.path).map(String::len).sum::<usize>();
         400 + in_both + persistent_volume.len() + storage_class.len() + source
     };
-    let classes = entry.volume_limits.iter().flat_map(|limit| &limit.storage_class_names);
-    let volume_limits = 150 * entry.volume_limits.len() + classes.map(|name| name.len() + 3).sum::<usize>();
+    let classes = entry.policy.volume_limits.iter().flat_map(|limit| &limit.storage_class_names);
+    let volume_limits = 150 * entry.policy.volume_limits.len() + classes.map(|name| name.len() + 3).sum::<usize>();
     500 + 2 * entry.name.len() + volume_limits + entry.volumes.iter().map(volume_bytes).sum::<usize>()
 }
 

@@ -1,41 +1,39 @@
 //! Each tenant's status, from its tally.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 
 use iorm_crds::agent::AgentSettings;
 use iorm_crds::{
-    Conflict, NamespaceBudget, StorageTenantStatus, UnappliedField, UnbilledUsage, UnenforcedVolume, Usage,
-    VolumeCounts, condition,
+    Conflict, NamespaceBudget, StorageTenantStatus, UnbilledUsage, UnenforcedVolume, Usage, VolumeCounts, condition,
 };
 use k8s_openapi::jiff::Timestamp;
 
-use super::conditions::{AGENT_SILENT, Conditions, INVALID, UNAPPLIED, UNENFORCED, some_of};
+use super::conditions::{AGENT_SILENT, Conditions, INVALID, UNAPPLIED, UNENFORCED, clip, some_of};
+use super::ownership::Selection;
 use super::size::FULL;
 use super::tally::{LISTED, Tally};
 use crate::world::Tenant;
 
+/// `unmatched` is absent while the spec is invalid.
 pub fn status(
     tenant: &Tenant,
     tally: Tally,
-    conflicts: BTreeSet<Conflict>,
+    Selection { conflicts, passed_over, .. }: Selection,
+    unmatched: Option<Vec<String>>,
     baseline_block: u64,
     now: Timestamp,
 ) -> StorageTenantStatus {
     let mut conditions = Conditions::new(&tenant.status.conditions, tenant.identity.generation, now);
     tally.set_ready(&mut conditions, tenant);
     tally.set_enforced(&mut conditions);
+    set_selectors(&mut conditions, unmatched, &passed_over);
     conditions.set_conflict(conflicts.first().map(|Conflict { namespace, claim, winner, loser }| {
         let first = format!("Claim {namespace}/{claim} goes to {winner}, which is older, and not to {loser}");
         format!("{first} ({} in all). Narrow spec.selector of one of them.", conflicts.len())
     }));
+    tally.set_health(&mut conditions);
     tally.set_capacity(&mut conditions);
     tally.set_settings(&mut conditions, baseline_block);
-    let unapplied = tally.unapplied.iter().map(|(&field, nodes)| UnappliedField {
-        field: field.to_owned(),
-        node_count: nodes.len() as u64,
-        nodes: nodes.iter().take(LISTED).map(|&node| node.to_owned()).collect(),
-    });
     let mut namespaces: Vec<_> = tally.namespaces.iter().collect();
     namespaces.sort_by_cached_key(|(_, (_, usage))| Reverse(coarse(usage.iops)));
     let busiest = namespaces.iter().take(LISTED).map(|&(&name, &(volumes, usage))| NamespaceBudget {
@@ -48,7 +46,6 @@ pub fn status(
         conditions: conditions.finish(),
         nodes: tally.nodes.len() as u64,
         volumes: tally.volumes,
-        unapplied: unapplied.collect(),
         unenforced: tally.unenforced,
         conflicts: conflicts.into_iter().take(LISTED).collect(),
         usage: coarse_usage(tally.usage),
@@ -58,7 +55,32 @@ pub fn status(
     }
 }
 
+fn set_selectors(conditions: &mut Conditions, unmatched: Option<Vec<String>>, passed_over: &[&str]) {
+    let (holds, reason, mut message) = match unmatched.as_deref() {
+        None => (None, "SpecUnread", "The spec is invalid.".to_owned()),
+        Some([]) => (Some(true), "AllMatch", "Each name and selector matches something.".to_owned()),
+        Some(phrases) => {
+            (Some(false), "NothingMatches", format!("{}. Mend the spec, or create it.", phrases.join("; ")))
+        }
+    };
+    if !passed_over.is_empty() {
+        let names = passed_over.join(", ");
+        message += &format!(" Passed over as the system's, unless named in spec.selector.namespaces: {names}.");
+    }
+    conditions.set(condition::SELECTORS_MATCH, holds, reason, &message);
+}
+
 impl Tally<'_> {
+    fn set_health(&self, conditions: &mut Conditions) {
+        let Some(reason) = self.node_faults.keys().next() else {
+            let message = "No host reports a probe that does not run, or a kernel that a limit can crash.";
+            return conditions.set(condition::NODES_HEALTHY, true, "NoKnownFault", message);
+        };
+        let faults =
+            self.node_faults.values().map(|(text, nodes)| format!("On {}: {}.", some_of(nodes), clip(text, 400)));
+        conditions.set(condition::NODES_HEALTHY, false, &clip(reason, 64), &faults.collect::<Vec<_>>().join(" "));
+    }
+
     fn set_ready(&self, conditions: &mut Conditions, tenant: &Tenant) {
         let (holds, reason, message) = if let Err(error) = &tenant.checked {
             (false, INVALID, format!("{error}. Running pods keep the last good policy, and new pods get none."))
@@ -66,10 +88,9 @@ impl Tally<'_> {
             (false, FULL.0, format!("Not applied on {}: {}.", some_of(&self.full), FULL.1))
         } else if !self.silent.is_empty() {
             (false, AGENT_SILENT, format!("No word from the agent on {}. Check that it runs.", some_of(&self.silent)))
-        } else if !self.unapplied.is_empty() {
-            let fields = self.unapplied.iter().map(|(field, nodes)| format!("{field} on {}", some_of(nodes)));
-            let fields = fields.collect::<Vec<_>>().join("; ");
-            (false, UNAPPLIED, format!("Some agents are too old to apply {fields}. All else holds. Upgrade them."))
+        } else if !self.outdated.is_empty() {
+            let nodes = some_of(&self.outdated);
+            (false, UNAPPLIED, format!("The agent on {nodes} is too old for a part of this spec. Upgrade it."))
         } else if !self.waiting_for.is_empty() {
             (false, "WaitingForAgents", format!("Not yet applied on {}.", some_of(&self.waiting_for)))
         } else {

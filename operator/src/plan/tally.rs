@@ -34,8 +34,10 @@ pub struct Tally<'a> {
     pub silent: Vec<&'a str>,
     /// The nodes whose NodeTarget has no room for it.
     pub full: Vec<&'a str>,
-    /// For each field, the nodes that do not apply it.
-    pub unapplied: BTreeMap<&'static str, Vec<&'a str>>,
+    /// The nodes whose agent is too old for a part of the spec.
+    pub outdated: Vec<&'a str>,
+    /// By its reason, each fault of some nodes, with the first one's message.
+    pub node_faults: BTreeMap<&'a str, (&'a str, Vec<&'a str>)>,
     pub settings: BTreeMap<AgentSettings, Vec<&'a str>>,
     pub unknown_hardware: Vec<&'a str>,
     pub over_reserved: Vec<&'a str>,
@@ -57,7 +59,7 @@ pub fn count<'a>(
         for entry in &spec.tenants {
             let tally = tallies.entry(budget::tenant(&entry.name)).or_default();
             tally.add_node(node, loads.get(node));
-            tally.add_agent(node, &agent, spec, entry);
+            tally.add_agent(node, &agent, entry);
             tally.add_volumes(node, entry, |volume| match agent.silence {
                 Some(silence) => Some(Err(silence.explain())),
                 None => agent.verdict(entry, volume).filter(|verdict| {
@@ -117,15 +119,16 @@ impl<'a> Tally<'a> {
         }
     }
 
-    fn add_agent(&mut self, node: &'a str, agent: &Agent, spec: &NodeTargetSpec, entry: &TargetTenant) {
+    fn add_agent(&mut self, node: &'a str, agent: &Agent<'a>, entry: &TargetTenant) {
         if agent.silence.is_some() {
             add(&mut self.silent, node);
-        } else if agent.has_applied(entry) {
-            for field in agent.unapplied_fields(spec, entry) {
-                add(self.unapplied.entry(field).or_default(), node);
-            }
-        } else {
+        } else if !agent.has_applied(entry) {
             add(&mut self.waiting_for, node);
+        } else if agent.is_too_old_for(entry) {
+            add(&mut self.outdated, node);
+        }
+        for &fault in &agent.faults {
+            add(&mut self.node_faults.entry(&fault.reason).or_insert((&fault.message, Vec::new())).1, node);
         }
         if let Some(description) = agent.description {
             add(self.settings.entry(description.settings).or_default(), node);

@@ -11,6 +11,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
 use super::conditions::stamp;
+use super::system;
 use crate::world::{Pod, World};
 
 /// How long a departed pod's volumes stay listed at the least.
@@ -24,7 +25,12 @@ pub struct Use<'a> {
 }
 
 /// A pod's ephemeral storage counts as a use if `bills_ephemeral` says so, or if it is listed already.
-pub fn find(world: &World, bills_ephemeral: impl Fn(&Pod) -> bool, now: Timestamp) -> Vec<Use<'_>> {
+pub fn find<'a>(
+    world: &'a World,
+    own_namespace: &str,
+    bills_ephemeral: impl Fn(&Pod) -> bool,
+    now: Timestamp,
+) -> Vec<Use<'a>> {
     let mut listed = listed(world);
     let last_bound = LazyCell::new(|| last_bound(world));
     let mut uses = Vec::new();
@@ -42,12 +48,12 @@ pub fn find(world: &World, bills_ephemeral: impl Fn(&Pod) -> bool, now: Timestam
                     found.push(new_use(pod, claim, name));
                 }
             }
-            uses.extend(found.into_iter().map(|used| refresh(world, pod, used)));
+            uses.extend(found.into_iter().map(|used| refresh(world, own_namespace, pod, used)));
         }
         for &part in pod.ephemeral {
             let found = listed.remove(&(&*pod.node, &*pod.kubelet_uid, part)).and_then(|mut found| found.pop());
             let found = found.or_else(|| bills_ephemeral(pod).then(|| new_use(pod, part, part)));
-            uses.extend(found.map(|used| refresh(world, pod, used)));
+            uses.extend(found.map(|used| refresh(world, own_namespace, pod, used)));
         }
     }
     for mut used in listed.into_values().flatten() {
@@ -104,7 +110,7 @@ fn new_use<'a>(pod: &'a Pod, claim: &str, persistent_volume: &str) -> Use<'a> {
     Use { node: &pod.node, volume, listed_under: None }
 }
 
-fn refresh<'a>(world: &World, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
+fn refresh<'a>(world: &World, own_namespace: &str, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
     let entry = &mut used.volume;
     if let Some(volume) = world.volumes.get(&entry.persistent_volume) {
         entry.storage_class.clone_from(&volume.storage_class);
@@ -112,7 +118,10 @@ fn refresh<'a>(world: &World, pod: &Pod, mut used: Use<'a>) -> Use<'a> {
         entry.mode = volume.mode;
         entry.capacity = volume.capacity;
     }
-    entry.system = pod.is_csi_plugin;
+    if entry.claim == TargetVolume::CONTAINERS {
+        entry.source.kind = pod.inline_volumes;
+    }
+    entry.system = system::is_exempt(pod, own_namespace);
     entry.bypass = bypass(world, pod, entry.bypass);
     entry.may_restart = pod.may_restart;
     entry.kill_deadline = entry.kill_deadline.take().max(pod.kill_deadline.map(Time));

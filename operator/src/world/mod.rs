@@ -21,7 +21,7 @@ pub use iorm::{Generation, Identity, Target, Tenant};
 pub use lease::AgentLease;
 pub use pod::Pod;
 pub use runtime::RuntimeClass;
-pub use storage::{Claim, Volume};
+pub use storage::{Claim, StorageClass, Volume};
 pub use watch::Cache;
 
 pub type Labels = BTreeMap<String, String>;
@@ -37,6 +37,7 @@ pub struct World {
     pub pods: BTreeMap<String, Pod>,
     pub claims: BTreeMap<String, Claim>,
     pub volumes: BTreeMap<String, Volume>,
+    pub storage_classes: BTreeMap<String, StorageClass>,
     pub runtime_classes: BTreeMap<String, RuntimeClass>,
     pub leases: BTreeMap<String, AgentLease>,
 }

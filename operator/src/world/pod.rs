@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use iorm_crds::TargetVolume;
+use iorm_crds::{SourceKind, TargetVolume};
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
@@ -26,13 +26,20 @@ pub struct Pod {
     pub claims: Vec<String>,
     /// The parts of its ephemeral storage, by the names that a NodeTarget gives them.
     pub ephemeral: &'static [&'static str],
+    /// HostPath or Csi if it has such volumes with no claim, and otherwise Other.
+    pub inline_volumes: SourceKind,
     /// Kubelet runs it from a file on the node.
     pub is_static: bool,
     /// Its volumes may not be mounted yet.
     pub starting: bool,
     /// It may start a container at a time when it has none running.
     pub may_restart: bool,
+    /// Its mounts reach the node, as those of a CSI node plugin do.
+    pub mounts_for_node: bool,
+    /// It also has the folder in which such a plugin registers with kubelet.
     pub is_csi_plugin: bool,
+    /// It has the label of iorm's own pods.
+    pub is_named_iorm: bool,
     pub runtime_class: Option<String>,
     /// It only holds volumes that KubeVirt has hot-plugged into a virtual machine in another pod.
     pub is_hotplug_holder: bool,
@@ -72,8 +79,15 @@ struct PodVolume {
     name: String,
     persistent_volume_claim: Option<core::PersistentVolumeClaimVolumeSource>,
     ephemeral: Option<serde::de::IgnoredAny>,
-    host_path: Option<serde::de::IgnoredAny>,
+    host_path: Option<HostPath>,
+    csi: Option<serde::de::IgnoredAny>,
     empty_dir: Option<EmptyDir>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct HostPath {
+    #[serde(default)]
+    path: String,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -126,9 +140,22 @@ impl PodObject {
         }
     }
 
-    /// The API server allows a Bidirectional mount only in a privileged container, and whoever may run one of those
-    /// can rewrite the limits anyway. A label would be a way out of the budget.
+    fn inline_volumes(&self) -> SourceKind {
+        match &self.spec.volumes {
+            volumes if volumes.iter().any(|volume| volume.host_path.is_some()) => SourceKind::HostPath,
+            volumes if volumes.iter().any(|volume| volume.csi.is_some()) => SourceKind::Csi,
+            _ => SourceKind::Other,
+        }
+    }
+
+    /// A FUSE sidecar in a tenant's pod mounts for the node too, but registers nothing.
     fn is_csi_plugin(&self) -> bool {
+        let mut folders = self.spec.volumes.iter().filter_map(|volume| volume.host_path.as_ref());
+        self.mounts_for_node() && folders.any(|folder| folder.path.trim_end_matches('/').ends_with("/plugins_registry"))
+    }
+
+    /// The API server allows a Bidirectional mount only in a privileged container.
+    fn mounts_for_node(&self) -> bool {
         let mut mounts = self.spec.containers.iter().flat_map(|container| &container.volume_mounts);
         mounts.any(|mount| {
             mount.mount_propagation.as_deref() == Some("Bidirectional")
@@ -205,7 +232,10 @@ impl Cached for Pod {
             ephemeral: object.ephemeral(),
             starting: phase == "Pending",
             may_restart: object.may_restart(phase == "Pending"),
+            inline_volumes: object.inline_volumes(),
+            mounts_for_node: object.mounts_for_node(),
             is_csi_plugin: object.is_csi_plugin(),
+            is_named_iorm: object.labels().get("app.kubernetes.io/name").is_some_and(|name| name == "iorm"),
             runtime_class: object.spec.runtime_class_name.clone(),
             is_hotplug_holder: object.is_hotplug_holder(),
             // A second deletion can shorten the grace period, but a kubelet that is already waiting may not heed it.

@@ -1,4 +1,4 @@
-//! What is kept of claims and volumes.
+//! What is kept of claims, volumes and their classes.
 //!
 //! A tenant writes its claims, so they give only a pointer and the latency labels. Whatever decides the budget comes
 //! from the PersistentVolume, which a tenant cannot write.
@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use iorm_crds::{SourceKind, VolumeMode, VolumeSource, parse_bytes};
 use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::api::storage::v1 as storage;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -96,6 +97,23 @@ impl Cached for Volume {
             mode: if spec.volume_mode.as_deref() == Some("Block") { VolumeMode::Block } else { VolumeMode::Filesystem },
             source: VolumeSource { kind, driver, path },
         })
+    }
+}
+
+/// Only its name is kept, to tell a class with no volumes yet from a typing error.
+#[derive(Debug, PartialEq)]
+pub struct StorageClass;
+
+impl Cached for StorageClass {
+    type Object = storage::StorageClass;
+    const SETS_LIMITS: bool = false;
+
+    fn table(world: &mut World) -> &mut BTreeMap<String, Self> {
+        &mut world.storage_classes
+    }
+
+    fn keep(_: storage::StorageClass, _: Option<&Self>, _: Timestamp) -> Option<Self> {
+        Some(Self)
     }
 }
 

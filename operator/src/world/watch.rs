@@ -14,7 +14,8 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use super::{
-    AgentLease, Cached, Claim, Generation, Namespace, Node, Pod, RuntimeClass, Target, Tenant, Urgency, Volume, World,
+    AgentLease, Cached, Claim, Generation, Namespace, Node, Pod, RuntimeClass, StorageClass, Target, Tenant, Urgency,
+    Volume, World,
 };
 use crate::metrics::Metrics;
 
@@ -42,6 +43,7 @@ impl Cache {
         cache.follow::<Pod>(Api::all(client.clone()), Config::default().fields("spec.nodeName!="), metrics, tasks);
         cache.follow::<Claim>(Api::all(client.clone()), Config::default(), metrics, tasks);
         cache.follow::<Volume>(Api::all(client.clone()), Config::default(), metrics, tasks);
+        cache.follow::<StorageClass>(Api::all(client.clone()), Config::default(), metrics, tasks);
         cache.follow::<RuntimeClass>(Api::all(client.clone()), Config::default(), metrics, tasks);
         cache.follow::<AgentLease>(Api::namespaced(client.clone(), namespace), Config::default(), metrics, tasks);
         cache

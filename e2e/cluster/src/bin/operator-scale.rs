@@ -140,7 +140,12 @@ fn measure(tenants: usize, per_namespace: bool) -> Result<Figures> {
     let targets = plane.get("nodetargets")?;
     let hosted = items(&targets["items"]).iter().flat_map(|target| items(&target["spec"]["tenants"]));
     let planned: usize = hosted.map(|tenant| items(&tenant["volumes"]).len()).sum();
-    ensure!(planned == pods && count_volumes(&plane, "total")? == pods, "{planned} of {pods} volumes are planned");
+    // Each pod has its claim and its containers' own files.
+    let volumes = 2 * pods;
+    ensure!(
+        planned == volumes && count_volumes(&plane, "total")? == volumes,
+        "{planned} of {volumes} volumes are planned"
+    );
 
     // The agents' reports take memory too, so send them before reading the peak.
     for target in items(&targets["items"]) {
@@ -149,7 +154,7 @@ fn measure(tenants: usize, per_namespace: bool) -> Result<Figures> {
         runtime.block_on(api.patch_status(&object.name_any(), &PatchParams::default(), &report))?;
     }
     wait::until("every tenant's status has the reports", || {
-        ensure!(operator.metric("tenant_volumes")? == pods as f64 && count_volumes(&plane, "enforced")? == pods);
+        ensure!(operator.metric("tenant_volumes")? == volumes as f64 && count_volumes(&plane, "enforced")? == volumes);
         Ok(())
     })?;
     let spec_writes = || operator.metric(r#"writes_total{part="spec""#);

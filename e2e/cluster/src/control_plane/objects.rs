@@ -74,7 +74,7 @@ pub fn items(array: &Value) -> &[Value] {
     array.as_array().map(Vec::as_slice).unwrap_or_default()
 }
 
-/// The patch with which an agent of release 0.1.0 would answer a NodeTarget: every volume is enforced, or none is, for `reason`.
+/// The patch with which an agent would answer a NodeTarget: every volume is enforced, or none is, for `reason`.
 pub fn report(target: &Value, reason: Option<&str>) -> Value {
     let tenants = items(&target["spec"]["tenants"]);
     let volumes = tenants.iter().flat_map(|tenant| {

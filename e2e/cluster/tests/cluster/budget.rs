@@ -15,7 +15,7 @@ fn follows_the_load_an_edit_and_the_tenants_deletion() -> Result<()> {
         scenario.tenant(1000)?;
         let [first, second] = scenario.start_writers(Cluster::get()?.pair()?)?;
         kubectl(&["wait", "--for=condition=Ready", TIMEOUT_FLAG, &tenant])?;
-        kubectl(&["wait", "--for=jsonpath={.status.volumes.enforced}=2", TIMEOUT_FLAG, &tenant])?;
+        kubectl(&["wait", "--for=jsonpath={.status.volumes.enforced}=4", TIMEOUT_FLAG, &tenant])?;
         expect_rate("two nodes", &[&first, &second], 1000)?;
 
         scenario.tenant(400)?;

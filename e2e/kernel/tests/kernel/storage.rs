@@ -65,18 +65,18 @@ fn expect_the_limit(loads: Vec<Load>, disks: &[&LoopDevice]) -> Result<()> {
 }
 
 #[test]
-fn a_folder_on_a_shared_filesystem_is_skipped_unless_asked_for() -> Result<()> {
+fn a_folder_on_a_shared_filesystem_is_limited_unless_the_tenant_skips_it() -> Result<()> {
     let (rig, agent) = rig()?;
     let (disk, cgroup) = (rig.disk()?, rig.cgroup("db")?);
     let folder = mounted(&rig, "ext4", &disk)?.join("one-of-many");
     fs::create_dir(&folder)?;
     rig.bind("db", 0, "acme", &cgroup, &folder, "Bulk")?;
-    assert!(expect(&agent, "db", "SharedFilesystem")?.message.unwrap().contains("sharedFilesystems: Enforce"));
-    assert_eq!(cgroup.rules(), [""; 0]);
-
-    rig.tenant("acme", "limits: {iops: 200}, sharedFilesystems: Enforce")?;
     expect(&agent, "db", disk.number())?;
-    expect_rules(&cgroup, disk.number())
+    expect_rules(&cgroup, disk.number())?;
+
+    rig.tenant("acme", "limits: {iops: 200}, sharedFilesystems: Skip")?;
+    assert!(expect(&agent, "db", "SharedFilesystem")?.message.unwrap().contains("sharedFilesystems: Enforce"));
+    wait_for("the limit to go", || Ok(cgroup.rules().is_empty()))
 }
 
 #[test]

@@ -31,7 +31,7 @@ impl Machine {
         Ok(Self { hierarchy, resolver, host_path: host_path.to_owned(), mountinfo, host_mountinfo: None, stale: false })
     }
 
-    /// Follows the host's mount table too. Without it, all but the folders that the agent cannot open are still found.
+    /// Follows the host's mount table too. Without it, a folder of the host is found only once a pod has used it.
     pub fn follow_host_mounts(&mut self, path: PathBuf) {
         match File::open(&path) {
             Ok(file) => (self.host_mountinfo, self.stale) = (Some((file, path)), true),

@@ -13,11 +13,13 @@ use crate::cgroup_device::CgroupDevice;
 pub mod reason {
     pub const CGROUP_NOT_FOUND: &str = "CgroupNotFound";
     pub const DEVICE_NOT_FOUND: &str = "DeviceNotFound";
+    pub const DISKS_UNKNOWN: &str = "DisksUnknown";
     pub const NO_BLOCK_DEVICE: &str = "NoBlockDevice";
     pub const NO_IO_CONTROLLER: &str = "NoIoController";
     pub const NOT_MOUNTED: &str = "NotMounted";
     pub const SEVERAL_DEVICES: &str = "SeveralDevices";
     pub const SHARED_FILESYSTEM: &str = "SharedFilesystem";
+    pub const SHARED_WITH_TENANT: &str = "SharedWithTenant";
     pub const SYSTEM_POD: &str = "SystemPod";
     pub const UNATTRIBUTED_WRITEBACK: &str = "UnattributedWriteback";
 }
@@ -50,8 +52,8 @@ impl From<StorageError> for Unenforced {
 pub fn shared_filesystem() -> Unenforced {
     Unenforced::because(
         reason::SHARED_FILESYSTEM,
-        "the volume is a folder on a filesystem that the host or others may use, so its I/O is not billed; set \
-         sharedFilesystems: Enforce on the tenant, or give the volume a whole filesystem",
+        "the volume is a folder on a filesystem that the host or others may use, and the tenant skips those; set \
+         sharedFilesystems: Enforce on it, or give the volume a whole filesystem",
     )
 }
 
@@ -92,7 +94,8 @@ pub fn place(
             exclusive: exclusive_access(storage),
         });
     }
-    Err(if directory.is_dir() {
+    // On v1 every cgroup has the file, so this one is on its way in or out.
+    Err(if hierarchy.version() == Version::V2 && directory.is_dir() {
         let message = format!("{directory:?} has no {limit_file}; add +io to cgroup.subtree_control in its ancestors");
         Unenforced::because(reason::NO_IO_CONTROLLER, message)
     } else {
@@ -115,9 +118,7 @@ fn exclusive_access(storage: &Storage) -> Option<Access> {
 fn caveat(storage: &Storage) -> Option<String> {
     let disk = &storage.disk.name;
     if storage.shared {
-        Some(format!(
-            "the filesystem is shared: the limit covers all of the cgroup's I/O on {disk}, and can delay others"
-        ))
+        Some(format!("the filesystem is shared: the limit covers all of the cgroup's I/O on {disk}"))
     } else if storage.device != storage.disk.number {
         Some(format!("the volume is a partition: the limit covers all of the cgroup's I/O on {disk}"))
     } else {

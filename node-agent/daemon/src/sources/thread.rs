@@ -15,6 +15,8 @@ pub struct Context {
     pub node_name: String,
     pub state_dir: PathBuf,
     pub settings: AgentSettings,
+    /// Whether the agent may use eBPF.
+    pub exact_cost: bool,
     /// Absent if this machine has no usable I/O controller.
     pub hierarchy: Option<Hierarchy>,
     pub handle: Handle,

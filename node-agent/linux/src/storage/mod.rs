@@ -7,14 +7,14 @@ mod tests;
 mod walk;
 mod writeback;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use self::walk::Found;
 pub use self::writeback::UnattributedWriteback;
-use crate::DeviceNumber;
 use crate::mountinfo::{Mount, MountTable};
+use crate::{DeviceNumber, sysfs};
 
 /// A whole disk. Limits and counters exist for these only, never for partitions.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,17 +104,32 @@ impl Resolver {
         }
     }
 
-    /// Resolves a path of the host. One that is not mounted into this container is looked up in the host's table,
-    /// which knows nothing of symbolic links.
+    /// Resolves a path of the host. From a container it is looked up in the host's table, which knows nothing of
+    /// symbolic links.
     pub fn resolve_on_host(&self, path: &Path) -> Result<Storage, StorageError> {
-        let Some(table) = self.host_mounts.as_ref().filter(|_| !self.can_open(path)) else { return self.resolve(path) };
+        let Some(table) = &self.host_mounts else { return self.resolve(path) };
         let mount = table.containing(path).ok_or_else(|| StorageError::Missing(path.to_owned()))?;
         self.filesystem(mount, path.strip_prefix(&mount.point).unwrap_or(path))
     }
 
-    /// Whether this path of the host leads to the same place here.
-    pub fn can_open(&self, path: &Path) -> bool {
-        self.host_mounts.is_none() || self.mounts.containing(path).is_some_and(|mount| mount.point != Path::new("/"))
+    /// A filesystem that the host has mounted from this disk or one of its partitions. Swap devices have none, and nor
+    /// have the paths of a multipath device.
+    pub fn filesystem_on(&self, disk: DeviceNumber) -> Option<Storage> {
+        let mounts = self.host_mounts.as_ref().unwrap_or(&self.mounts).all();
+        let filesystems: BTreeMap<_, _> = mounts.map(|mount| (mount.device, mount)).collect();
+        let mut storage = filesystems.into_values().filter_map(|mount| self.resolve_mount(mount).ok());
+        storage.find(|it| it.disk.number == disk).map(|it| Storage { shared: true, ..it })
+    }
+
+    /// The whole disks that `disk` is built directly on, or that hold a loop device's file.
+    pub fn disks_beneath(&self, disk: DeviceNumber) -> Vec<DeviceNumber> {
+        let directory = sysfs::directory(&self.sys, disk);
+        let lower = sysfs::entries(&directory.join("slaves"));
+        let lower = lower.iter().filter_map(|it| stack::whole_disk(&self.sys, sysfs::number_of(it)?).ok());
+        let file = sysfs::attribute::<PathBuf>(&directory, "loop/backing_file");
+        let holder = file.and_then(|file| self.resolve_on_host(file.parent()?).ok()).map(|storage| storage.disk);
+        let disks: BTreeSet<_> = lower.chain(holder).map(|it| it.number).filter(|it| *it != disk).collect();
+        disks.into_iter().collect()
     }
 
     /// Where the runtime keeps this container's own filesystem, and so the others' too. `None` unless that is a folder

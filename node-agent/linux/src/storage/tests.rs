@@ -184,8 +184,7 @@ fn a_container_places_the_hosts_folders_by_the_hosts_table() {
     let machine = Machine::new();
     machine.device("sda", "8:0");
     machine.device("sdb", "8:16");
-    let own = b"1 0 0:70 / / rw - overlay overlay rw,lowerdir=/a:/b,upperdir=/var/lib/containerd/7/fs,workdir=/w
-2 1 8:16 / /opt/linked rw - ext4 /dev/sdb rw";
+    let own = b"1 0 0:70 / / rw - overlay overlay rw,lowerdir=/a:/b,upperdir=/var/lib/containerd/7/fs,workdir=/w";
     let host = b"1 0 254:0 / / rw - ext4 /dev/vda rw
 2 1 8:0 / /var rw - xfs /dev/sda rw
 3 1 0:50 / /net rw - nfs server:/ rw";
@@ -200,5 +199,6 @@ fn a_container_places_the_hosts_folders_by_the_hosts_table() {
         assert_eq!((&*storage.disk.name, storage.shared), (disk, true));
     }
     assert!(matches!(resolver.resolve_on_host(Path::new("/net/pvc")), Err(StorageError::NoBlockDevice(_))));
-    assert!(resolver.can_open(Path::new("/opt/linked/pvc")) && !resolver.can_open(Path::new("/opt/other")));
+    let mounted = |disk: &str| resolver.filesystem_on(disk.parse().unwrap()).map(|storage| storage.disk.name);
+    assert_eq!((mounted("8:0"), mounted("8:16")), (Some("sda".to_owned()), None));
 }

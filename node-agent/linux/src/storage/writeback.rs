@@ -11,7 +11,6 @@ use crate::{DeviceNumber, sysfs};
 
 /// Why a filesystem's writeback belongs to no cgroup.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum UnattributedWriteback {
     /// ext4 has `data=journal`, which also turns direct I/O into buffered I/O.
     #[error("with data=journal, ext4 sends writes through its journal, which belongs to no cgroup")]

@@ -103,8 +103,8 @@ impl Finding {
             .filter(|(_, it)| {
                 it.namespace.as_ref() == Some(&self.namespace) && it.pod == self.pod && it.claim == self.claim
             })
-            // A departed pod of the same name has a suffix.
-            .min_by_key(|(_, volume)| volume.name.len());
+            // A departed pod of the same name has more parts to its name. Of several disks, show the one that matters.
+            .min_by_key(|(_, volume)| (volume.name.matches('/').count(), volume.enforced, !volume.throttled));
         if let Some((tenant, volume)) = live {
             let disks = facts.agent.iter().flat_map(|agent| &agent.disks);
             self.disks = disks.filter(|disk| volume.disks.contains(&disk.name)).cloned().collect();
@@ -133,6 +133,9 @@ impl Finding {
             ),
             Some(_) if tenant.policy.mode == Mode::Observe => self.conclude(Verdict::Observed, OBSERVED),
             Some(report) if report.enforced => {
+                if report.device.is_none() && facts.agent.is_some() {
+                    return self.conclude(Verdict::WithinBudget, report.message.as_deref().unwrap_or_default());
+                }
                 self.caveat.clone_from(&report.message);
                 self.conclude(
                     Verdict::Enforced,
@@ -146,7 +149,7 @@ impl Finding {
         }
     }
 
-    /// For the pod's `emptyDir` volumes or its containers' filesystems, by the NodeTarget's name for that part.
+    /// For a part of the pod's ephemeral storage, by the NodeTarget's name for that part.
     pub fn judge_ephemeral(self, pod: &Pod, part: &str, facts: &NodeFacts) -> Self {
         let name = self.volume.clone();
         let finding = Self { volume: part.to_owned(), claim: Some(part.to_owned()), ..self }.judge(pod, None, facts);

@@ -94,10 +94,15 @@ impl Report {
                 (None, Some(facts)) if is_empty_dir_on_disk(volume) => {
                     finding.judge_ephemeral(pod, TargetVolume::EMPTY_DIR, facts)
                 }
+                (None, Some(facts)) if volume.host_path.is_some() || volume.csi.is_some() => {
+                    finding.judge_ephemeral(pod, TargetVolume::CONTAINERS, facts)
+                }
                 (None, _) => {
                     finding.claim = None;
-                    finding
-                        .conclude(Verdict::NotGoverned, "It is neither a claim nor a running pod's emptyDir on disk.")
+                    finding.conclude(
+                        Verdict::NotGoverned,
+                        "It is no claim, and none of a running pod's ephemeral storage on disk.",
+                    )
                 }
                 (_, None) => finding.conclude(Verdict::NotInUse, "The pod has no node yet, or has finished."),
                 (Some(claim), Some(facts)) => {

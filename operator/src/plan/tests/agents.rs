@@ -10,7 +10,7 @@ fn running() -> Cluster {
     let mut cluster = Cluster::new();
     cluster.workload("a", "n1", "fast");
     cluster.settle();
-    cluster.report_as_current("n1", json!({}));
+    cluster.report_settings("n1", json!({}));
     cluster
 }
 
@@ -90,40 +90,50 @@ fn a_reboot_voids_the_report_at_once() {
 }
 
 #[test]
-fn an_agent_that_was_rolled_back_needs_no_lease_but_must_answer_its_plan() {
+fn an_agent_must_answer_its_plan() {
     let mut cluster = running();
-    let left_behind = json!({"agent": cluster.world.targets["n1"].status.agent});
-    cluster.report_with("n1", None, left_behind);
-    cluster.pass(3600);
-    assert_eq!(cluster.verdict(), ENFORCED);
     cluster.generation("gen", json!({}), 1000);
     cluster.settle();
     cluster.pass(61);
+    cluster.renew();
     assert_eq!(cluster.verdict(), "AgentSilent");
 }
 
 #[test]
-fn the_status_names_the_nodes_that_do_not_apply_a_new_field() {
+fn an_agent_that_is_too_old_for_an_entry_is_not_taken_at_its_word() {
     let mut cluster = running();
-    cluster.workload("b", "n2", "fast");
-    cluster.tenant("acme", json!({"latencyTarget": "10ms"}));
-    let datasheet = json!({"smallReadIops": 1, "smallWriteIops": 1, "throughput": 1});
-    let disks = json!([{"match": {"name": "*"}, "datasheet": datasheet}]);
-    let spec = json!({"nodeSelector": {}, "datasheet": datasheet, "disks": disks});
-    cluster.put::<Generation>(json!({"metadata": {"name": "gen"}, "spec": spec}));
-    cluster.settle();
-    cluster.report_as_current("n1", json!({"fields": ["latencyTarget"]}));
-    cluster.report("n2", None);
-    let expected = json!([
-        {"field": "disks", "nodeCount": 2, "nodes": ["n1", "n2"]},
-        {"field": "latencyTarget", "nodeCount": 1, "nodes": ["n2"]},
-    ]);
-    assert_eq!(json!(cluster.settle().tenants["acme"].unapplied), expected);
-    assert_eq!(cluster.condition("acme", "Ready"), "False FieldsNotApplied");
-    assert_eq!(cluster.condition("acme", "Enforced"), "True AllEnforced");
-    cluster.report_as_current("n1", json!({}));
-    cluster.report_as_current("n2", json!({}));
-    assert_eq!(cluster.condition("acme", "Ready"), "True Applied");
+    cluster.tenant("acme", json!({"ephemeral": "Enforce"}));
+    for (volume, version, ready, enforced) in [
+        (json!({"name": "data", "emptyDir": {}}), "0.1.0", "True Applied", "True AllEnforced"),
+        (json!({"name": "data", "hostPath": {}}), "0.1.0", "False FieldsNotApplied", "False VolumesUnenforced"),
+        (json!({"name": "data", "hostPath": {}}), "0.10.0-rc.1", "True Applied", "True AllEnforced"),
+    ] {
+        cluster.put::<Pod>(pod("b", "n1", json!({"spec": {"volumes": [volume]}})));
+        cluster.settle();
+        cluster.report_with("n1", None, json!({"agentVersion": version}));
+        assert_eq!([cluster.condition("acme", "Ready"), cluster.condition("acme", "Enforced")], [ready, enforced]);
+    }
+}
+
+#[test]
+fn a_probe_that_did_not_load_and_a_kernel_that_can_crash_reach_the_tenant() {
+    let mut cluster = running();
+    for (type_, reason, expected) in [
+        ("ExactCost", "NoBtf", "False NoBtf"),
+        ("ExactCost", "SwitchedOff", "True NoKnownFault"),
+        ("KernelSafe", "FirstLimitCanCrash", "False FirstLimitCanCrash"),
+        ("HardwareKnown", "NoGeneration", "True NoKnownFault"),
+    ] {
+        let condition = json!({
+            "type": type_, "status": "False", "reason": reason, "message": "mend it",
+            "lastTransitionTime": "2030-01-01T00:00:00Z",
+        });
+        cluster.report_with("n1", None, json!({"conditions": [condition]}));
+        assert_eq!(cluster.condition("acme", "NodesHealthy"), expected);
+        let events = events::for_conditions(&[], &cluster.settle().tenants["acme"].conditions);
+        let warned = events.iter().any(|event| event.note.as_deref() == Some("On n1: mend it."));
+        assert_eq!(warned, expected.starts_with("False"));
+    }
 }
 
 #[test]
@@ -138,15 +148,16 @@ fn settings_must_agree_among_a_tenants_hosts_and_with_the_operator() {
         (json!({"controlIntervalMillis": 100}), json!({"controlIntervalMillis": 100}), "True Agreed"),
         (json!({"baselineBlock": 4096}), json!({"baselineBlock": 4096}), "False SettingsDiffer"),
     ] {
-        cluster.report_as_current("n1", json!({"settings": on_n1}));
-        cluster.report_as_current("n2", json!({"settings": on_n2}));
+        cluster.report_settings("n1", on_n1.clone());
+        cluster.report_settings("n2", on_n2.clone());
         assert_eq!(cluster.condition("acme", "SettingsAgree"), expected, "{on_n1} {on_n2}");
     }
 }
 
 #[test]
-fn a_volume_whose_io_leaves_its_pod_stays_listed_and_is_not_called_enforced() {
+fn a_volume_whose_io_leaves_its_pod_stays_listed_with_the_cause() {
     let mut cluster = running();
+    let bypass = |cluster: &mut Cluster| cluster.volumes_on_n1()[0].bypass.map_or(ENFORCED, |it| it.explain().0);
     cluster.put::<Pod>(pod("a", "n1", json!({"spec": {"runtimeClassName": "safe"}})));
     for (handler, in_pod_cgroup, expected) in [
         ("runsc", "", ENFORCED),
@@ -156,15 +167,15 @@ fn a_volume_whose_io_leaves_its_pod_stays_listed_and_is_not_called_enforced() {
     ] {
         let metadata = json!({"name": "safe", "annotations": {"iorm.io/io-in-pod-cgroup": in_pod_cgroup}});
         cluster.put::<RuntimeClass>(json!({"metadata": metadata, "handler": handler}));
-        assert_eq!(cluster.verdict(), expected, "{handler} {in_pod_cgroup}");
+        assert_eq!(bypass(&mut cluster), expected, "{handler} {in_pod_cgroup}");
     }
     cluster.world.runtime_classes.clear();
-    assert_eq!(cluster.verdict(), "SandboxedRuntime");
+    assert_eq!(bypass(&mut cluster), "SandboxedRuntime");
 
     let owner = json!({"apiVersion": "v1", "kind": "Pod", "name": "virt-launcher-vm", "uid": "x"});
     let metadata = json!({"labels": {"kubevirt.io": "hotplug-disk"}, "ownerReferences": [owner]});
     cluster.put::<Pod>(pod("a", "n1", json!({"metadata": metadata})));
-    assert_eq!(cluster.verdict(), "HotplugVolume");
+    assert_eq!(bypass(&mut cluster), "HotplugVolume");
 }
 
 #[test]

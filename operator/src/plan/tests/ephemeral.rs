@@ -21,7 +21,7 @@ impl Cluster {
 }
 
 #[test]
-fn by_default_a_pod_with_no_claim_is_shown_and_makes_no_host() {
+fn beside_storage_classes_a_pod_with_no_claim_is_shown_and_makes_no_host() {
     let mut cluster = Cluster::new();
     cluster.workload("a", "n1", "fast");
     cluster.put::<Pod>(scratch("b", "n2", ""));
@@ -29,7 +29,7 @@ fn by_default_a_pod_with_no_claim_is_shown_and_makes_no_host() {
     assert_eq!(cluster.listed(), ["n1 acme a pv-a"]);
     assert_eq!(cluster.settle().targets["n1"].tenants[0].hosts, ["n1"]);
 
-    cluster.report_as_current("n2", json!({}));
+    cluster.report_settings("n2", json!({}));
     let mut status = json!(cluster.world.targets["n2"].status);
     status["unbilled"] = json!([{"name": "acme", "iops": 1234}]);
     cluster.report_with("n2", None, status);
@@ -42,17 +42,13 @@ fn by_default_a_pod_with_no_claim_is_shown_and_makes_no_host() {
 }
 
 #[test]
-fn under_enforce_each_part_on_disk_is_a_volume_until_the_field_goes() {
+fn by_default_each_part_on_disk_is_a_volume() {
     let mut cluster = Cluster::new();
-    cluster.tenant("acme", json!({"ephemeral": "Enforce"}));
+    cluster.tenant("acme", json!({"selector": {"storageClassNames": []}}));
     cluster.put::<Pod>(scratch("a", "n1", ""));
     cluster.put::<Pod>(scratch("b", "n2", "Memory"));
     let listed = ["n1 acme a (containers)", "n1 acme a (emptyDir)", "n2 acme b (containers)"];
     assert_eq!((cluster.listed(), cluster.observed().len()), (listed.map(String::from).into(), 0));
-
-    cluster.report("n1", Some("NotMounted"));
-    let status = &cluster.settle().tenants["acme"];
-    assert_eq!((&*status.unapplied[0].field, &*status.unenforced[0].reason), ("ephemeral", "FieldsNotApplied"));
 
     cluster.report("n2", None);
     cluster.delete::<Pod>(scratch("b", "n2", "Memory"));
@@ -61,24 +57,6 @@ fn under_enforce_each_part_on_disk_is_a_volume_until_the_field_goes() {
     assert_eq!(cluster.listed(), listed, "neither a forced deletion nor a bad edit frees it");
     cluster.tenant("acme", json!({}));
     assert!(cluster.listed().is_empty());
-}
-
-#[test]
-fn the_systems_pods_stay_unlimited_and_a_tenant_cannot_pose_as_one() {
-    let mut cluster = Cluster::new();
-    let selector = json!({"namespaces": ["prod", "kube-system", "iorm-system"]});
-    cluster.tenant("acme", json!({"ephemeral": "Enforce", "selector": selector}));
-    for namespace in ["kube-system", "iorm-system"] {
-        cluster.put::<Pod>(merged(scratch(namespace, "n1", ""), json!({"metadata": {"namespace": namespace}})));
-    }
-    let plugin = json!({
-        "containers": [{"volumeMounts": [{"name": "pods", "mountPropagation": "Bidirectional"}]}],
-        "volumes": [{"name": "pods", "hostPath": {}}],
-    });
-    cluster.put::<Pod>(pod("plugin", "n1", json!({"spec": plugin})));
-    let critical = json!({"spec": {"priorityClassName": "system-node-critical"}});
-    cluster.put::<Pod>(merged(scratch("poser", "n1", "Memory"), critical));
-    assert_eq!(cluster.listed(), ["n1 acme poser (containers)"]);
 }
 
 #[test]

@@ -7,7 +7,9 @@ mod namespaces;
 mod selection;
 mod size;
 mod status;
+mod system;
 mod tiers;
+mod unmatched;
 
 use iorm_crds::TargetVolume;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
@@ -126,20 +128,16 @@ impl Cluster {
         first
     }
 
-    /// Answers a node's plan as an agent of release 0.1.0 would: every volume is enforced, or none is, for `reason`.
+    /// Answers a node's plan as its agent would: every volume is enforced, or none is, for `reason`. It names no
+    /// settings, and so needs no Lease.
     fn report(&mut self, node: &str, reason: Option<&str>) {
         self.report_with(node, reason, json!({}));
     }
 
-    /// Answers as an agent of this release would, with `patch` applied to its description of itself.
-    fn report_as_current(&mut self, node: &str, patch: Value) {
+    /// Answers with the agent's settings too, which are the defaults but for `patch`.
+    fn report_settings(&mut self, node: &str, patch: Value) {
         let settings = json!({"baselineBlock": 8192, "largeThreshold": 65_536, "controlIntervalMillis": 200});
-        let agent = merged(json!({"fields": ["latencyTarget", "disks", "hostMask"], "settings": settings}), patch);
-        let condition = json!({
-            "type": "LeaseRenewed", "status": "True", "reason": "Renewing", "message": "",
-            "lastTransitionTime": "2030-01-01T00:00:00Z",
-        });
-        self.report_with(node, None, json!({"agent": agent, "conditions": [condition]}));
+        self.report_with(node, None, json!({"agent": {"settings": merged(settings, patch)}}));
     }
 
     fn report_with(&mut self, node: &str, reason: Option<&str>, patch: Value) {

@@ -141,7 +141,7 @@ fn a_latency_target_and_disks_reach_the_node_and_outlive_a_bad_edit() {
         let spec = json!({"nodeSelector": {}, "datasheet": datasheet, "disks": disks});
         cluster.put::<Generation>(json!({"metadata": {"name": "gen"}, "spec": spec}));
         let planned = &cluster.settle().targets["n1"];
-        assert_eq!((planned.tenants[0].latency_target_micros, planned.tenants[0].policy_since), (Some(2500), 2));
+        assert_eq!((planned.tenants[0].policy.latency_target_micros, planned.tenants[0].policy_since), (Some(2500), 2));
         let expected = json!([{"name": "nvme*", "smallReadIops": 700, "smallWriteIops": 200, "throughput": 6144}]);
         assert_eq!(json!(planned.disks), expected);
     }

@@ -19,30 +19,16 @@ fn on_n1(cluster: &mut Cluster) -> NodeTargetSpec {
 }
 
 #[test]
-fn long_lists_of_hosts_become_masks_but_not_for_an_agent_that_cannot_read_them() {
+fn long_lists_of_hosts_become_masks() {
     assert_eq!(on_n1(&mut spanning(8)).format_version, 1);
     let mut cluster = spanning(10);
     cluster.workload("a", "n1", "fast");
     cluster.generation("gen", json!({}), 1_000_000);
-    let (mut masked, load) = (on_n1(&mut cluster), cluster.settle().loads["n1"]);
-    assert_eq!((masked.format_version, masked.tenants[1].host_mask.as_deref()), (2, Some("ffffffff")));
-
-    cluster.report("n1", None);
-    let plain = on_n1(&mut cluster);
-    assert_eq!((plain.format_version, plain.tenants[1].hosts.len(), cluster.settle().loads["n1"]), (1, 32, load));
-    cluster.report_as_current("n1", json!({}));
-    assert_eq!(on_n1(&mut cluster), masked);
-    masked.expand_hosts().unwrap();
-    assert_eq!(masked, plain);
-}
-
-#[test]
-fn lists_that_could_never_be_stored_become_masks_for_any_agent() {
-    let mut cluster = spanning(170);
-    cluster.settle();
-    cluster.report("n1", None);
-    let spec = on_n1(&mut cluster);
-    assert_eq!((spec.format_version, spec.tenants.len()), (2, 170));
+    let mut spec = on_n1(&mut cluster);
+    assert_eq!((spec.format_version, spec.tenants[1].host_mask.as_deref()), (2, Some("ffffffff")));
+    assert_eq!(cluster.settle().loads["n1"].limits, 0.5 + 10.0 * 0.5 / 32.0);
+    spec.expand_hosts().unwrap();
+    assert_eq!((spec.format_version, spec.tenants[0].hosts.len(), spec.tenants[1].hosts.len()), (1, 1, 32));
 }
 
 #[test]

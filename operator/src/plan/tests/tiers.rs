@@ -25,7 +25,7 @@ fn capacity_follows_the_persistent_volume_and_never_the_claim() {
 }
 
 #[test]
-fn the_fields_wait_for_an_old_agent_and_outlast_a_bad_edit() {
+fn the_fields_reach_the_node_and_outlast_a_bad_edit() {
     let mut cluster = Cluster::new();
     cluster.workload("a", "n1", "fast");
     cluster.tenant("acme", json!({"burst": "1h"}));
@@ -35,11 +35,9 @@ fn the_fields_wait_for_an_old_agent_and_outlast_a_bad_edit() {
     assert_eq!(cluster.condition("acme", "Ready"), "False WaitingForAgents");
     cluster.report("n1", None);
     let good = cluster.settle();
-    let fields: Vec<_> = good.tenants["acme"].unapplied.iter().map(|it| &*it.field).collect();
-    assert_eq!(fields, ["burst", "burstLimits", "volumeLimits"]);
     let (spec, entry) = (&good.targets["n1"], &good.targets["n1"].tenants[0]);
-    assert_eq!((spec.format_version, entry.burst_limits.iops), (1, Some(900_000)));
-    assert_eq!(entry.volume_limits[0].fixed.iops, Some(7));
+    assert_eq!((spec.format_version, entry.policy.burst_limits.iops), (1, Some(900_000)));
+    assert_eq!(entry.policy.volume_limits[0].fixed.iops, Some(7));
 
     cluster.tenant("acme", json!({"burstLimits": {"iops": 1}}));
     assert_eq!(cluster.settle().targets, good.targets);

@@ -6,7 +6,7 @@ use iorm_cluster_tests::control_plane::{Agent, ControlPlane, Operator};
 use iorm_cluster_tests::wait;
 use serde_json::{Value, json};
 
-use super::{answer, await_condition, expect, patch};
+use super::{await_condition, expect, expect_warning, patch};
 
 const TENANT: &str = "storagetenant/acme";
 
@@ -20,7 +20,7 @@ fn the_status_says_what_real_agents_apply_for_as_long_as_they_live() -> Result<(
     let operator = Operator::start(&plane)?;
     let first = Agent::start(&plane, "n1", &[])?;
 
-    a_new_field_waits_for_an_old_agent(&plane)?;
+    a_nodes_fault_reaches_the_tenant(&plane)?;
     let second = Agent::start(&plane, "n2", &["--quantum=100ms"])?;
     await_condition(&plane, TENANT, "Ready")?;
     expect_warning(&plane, "SettingsDiffer", "On n2: --baseline-block=8192 --large-threshold=65536 --quantum=100ms")?;
@@ -41,23 +41,15 @@ fn lease(plane: &ControlPlane, node: &str) -> Result<Value> {
     wait::until("the agent has a Lease", || Ok(serde_json::from_str(&plane.kubectl(&args)?)?))
 }
 
-fn expect_warning(plane: &ControlPlane, reason: &str, words: &str) -> Result<()> {
-    wait::until(&format!("there is a Warning {reason}"), || {
-        let events = plane.get("events")?;
-        let is_it = |event: &Value| {
-            event["type"] == "Warning" && event["reason"] == reason && event["message"].to_string().contains(words)
-        };
-        ensure!(items(&events["items"]).iter().any(is_it), "{events:#}");
-        Ok(())
-    })
-}
-
-fn a_new_field_waits_for_an_old_agent(plane: &ControlPlane) -> Result<()> {
-    patch(plane, TENANT, json!({"spec": {"latencyTarget": "10ms"}}))?;
-    expect(plane, "nodetarget/n2", "/spec/tenants/0/latencyTargetMicros", json!(10_000))?;
-    answer(plane, "n2", None)?;
-    expect(plane, TENANT, "/status/unapplied", json!([{"field": "latencyTarget", "nodeCount": 1, "nodes": ["n2"]}]))?;
-    expect_warning(plane, "FieldsNotApplied", "latencyTarget on n2")
+fn a_nodes_fault_reaches_the_tenant(plane: &ControlPlane) -> Result<()> {
+    expect(plane, "nodetarget/n2", "/spec/tenants/0/name", json!("acme"))?;
+    let fault = json!({
+        "type": "KernelSafe", "status": "False", "reason": "FirstLimitCanCrash", "message": "use another kernel",
+        "lastTransitionTime": "2030-01-01T00:00:00Z",
+    });
+    patch(plane, "nodetarget/n2", json!({"status": {"conditions": [fault]}}))?;
+    await_condition(plane, TENANT, "NodesHealthy=False")?;
+    expect_warning(plane, "FirstLimitCanCrash", "n2: use another kernel")
 }
 
 fn an_agent_may_renew_only_its_own_lease(plane: &ControlPlane) -> Result<()> {

@@ -25,6 +25,17 @@ fn expect(plane: &ControlPlane, object: &str, pointer: &str, expected: Value) ->
     })
 }
 
+fn expect_warning(plane: &ControlPlane, reason: &str, words: &str) -> Result<()> {
+    wait::until(&format!("there is a Warning {reason}"), || {
+        let events = plane.get("events")?;
+        let is_it = |event: &Value| {
+            event["type"] == "Warning" && event["reason"] == reason && event["message"].to_string().contains(words)
+        };
+        ensure!(objects::items(&events["items"]).iter().any(is_it), "{events:#}");
+        Ok(())
+    })
+}
+
 fn await_condition(plane: &ControlPlane, object: &str, condition: &str) -> Result<()> {
     plane.kubectl(&["wait", object, &format!("--for=condition={condition}"), TIMEOUT_FLAG]).map(drop)
 }

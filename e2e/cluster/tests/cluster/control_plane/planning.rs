@@ -8,7 +8,7 @@ use iorm_cluster_tests::control_plane::{ControlPlane, Operator, objects};
 use iorm_cluster_tests::wait;
 use serde_json::{Value, json};
 
-use super::{answer, await_condition, expect, expect_limit, patch, populate, set_limit};
+use super::{answer, await_condition, expect, expect_limit, expect_warning, patch, populate, set_limit};
 
 const ACME: &str = "storagetenant/acme";
 
@@ -20,7 +20,9 @@ fn the_operator_plans_and_reports() -> Result<()> {
     let steps = [
         status_follows_the_agents,
         hardware_comes_and_goes,
-        a_sandboxed_pod_is_not_called_enforced,
+        a_sandboxed_pod_is_marked,
+        the_systems_namespaces_are_passed_over_unless_named,
+        what_matches_nothing_is_named_and_costs_no_limit,
         a_conflict_shows_on_both_tenants,
         an_edited_or_deleted_target_is_restored,
         a_bad_stored_tenant_stalls_nothing,
@@ -47,7 +49,7 @@ fn status_follows_the_agents(plane: &ControlPlane) -> Result<()> {
     patch(plane, "pod/b", json!({"status": {"phase": "Running"}}))?;
     answer(plane, "n1", None)?;
     answer(plane, "n2", Some("NetworkFilesystem"))?;
-    expect(plane, ACME, "/status/volumes", json!({"total": 2, "enforced": 1, "unenforced": 1, "pending": 0}))?;
+    expect(plane, ACME, "/status/volumes", json!({"total": 4, "enforced": 2, "unenforced": 2, "pending": 0}))?;
     expect(plane, ACME, "/status/unenforced/0/reason", json!("NetworkFilesystem"))?;
     expect(plane, ACME, "/status/usage/iops", json!(500))?;
     answer(plane, "n2", None)?;
@@ -59,7 +61,7 @@ fn status_follows_the_agents(plane: &ControlPlane) -> Result<()> {
             ours.map(|it| format!("{} {} {}", it["type"], it["reason"], it["series"]).replace('"', "")).collect();
         reasons.sort();
         let expected =
-            ["Normal AllEnforced", "Warning UnknownHardware", "Warning VolumeUnenforced", "Warning VolumesUnenforced"];
+            ["Normal AllEnforced", "Warning VolumeUnenforced", "Warning VolumeUnenforced", "Warning VolumesUnenforced"];
         ensure!(reasons == expected.map(|event| format!("{event} null")), "{reasons:?}");
         Ok(())
     })?;
@@ -86,19 +88,63 @@ fn hardware_comes_and_goes(plane: &ControlPlane) -> Result<()> {
     expect(plane, "nodetarget/n1", "/spec/disks", Value::Null)
 }
 
-fn a_sandboxed_pod_is_not_called_enforced(plane: &ControlPlane) -> Result<()> {
+fn a_sandboxed_pod_is_marked(plane: &ControlPlane) -> Result<()> {
     let class = json!({"apiVersion": "node.k8s.io/v1", "kind": "RuntimeClass", "metadata": {"name": "vm"}, "handler": "kata-qemu"});
     let [volume, claim, mut pod] = objects::workload("acme", "vm", "n2");
     pod["spec"]["runtimeClassName"] = json!("vm");
     plane.apply_all([class, volume, claim])?;
     wait::until("the API server knows the RuntimeClass", || plane.apply(&pod))?;
     patch(plane, "pod/vm", json!({"status": {"phase": "Running"}}))?;
-    expect(plane, "nodetarget/n2", "/spec/tenants/0/volumes/1/bypass", json!("SandboxedRuntime"))?;
-    answer(plane, "n1", None)?;
-    answer(plane, "n2", None)?;
-    expect(plane, ACME, "/status/unenforced/0/reason", json!("SandboxedRuntime"))?;
+    expect(plane, "nodetarget/n2", "/spec/tenants/0/volumes/3/bypass", json!("SandboxedRuntime"))?;
     plane.kubectl(&["annotate", "runtimeclass/vm", "iorm.io/io-in-pod-cgroup=true"])?;
-    await_condition(plane, ACME, "Enforced")
+    expect(plane, "nodetarget/n2", "/spec/tenants/0/volumes/3/bypass", Value::Null)
+}
+
+fn the_systems_namespaces_are_passed_over_unless_named(plane: &ControlPlane) -> Result<()> {
+    let workloads =
+        ["kube-system", "iorm-system", "default"].map(|namespace| objects::workload(namespace, "web", "n1"));
+    plane.apply_all(workloads.concat().into_iter().chain([objects::default_tenant("teams", 9)]))?;
+    let expect_budgets = |expected: &[&str]| {
+        wait::until("n1 has these budgets", || {
+            let target = plane.get("nodetarget/n1")?;
+            let names: Vec<_> = objects::items(&target["spec"]["tenants"]).iter().map(|it| &it["name"]).collect();
+            ensure!(json!(names) == json!(expected), "{names:?}");
+            Ok(())
+        })
+    };
+    expect_budgets(&["acme", "teams/default"])?;
+    patch(plane, "storagetenant/teams", json!({"spec": {"selector": {"namespaces": ["kube-system"]}}}))?;
+    expect_budgets(&["acme", "teams/default", "teams/kube-system"])?;
+    plane.kubectl(&["delete", "storagetenant/teams"])?;
+    expect_budgets(&["acme"])
+}
+
+/// The name that cannot be one was stored before the CRD had a rule against it.
+fn what_matches_nothing_is_named_and_costs_no_limit(plane: &ControlPlane) -> Result<()> {
+    let select = |names: &[&str]| patch(plane, ACME, json!({"spec": {"selector": {"namespaces": names}}}));
+    let edit_rule = |operation: &str, pattern: &Value| {
+        let path = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/selector/properties/namespaces/items/pattern";
+        let edit = json!([{"op": operation, "path": path, "value": pattern}]);
+        plane.kubectl(&["patch", "crd/storagetenants.iorm.io", "--type=json", "--patch", &edit.to_string()])
+    };
+    select(&["bakcup"])?;
+    expect_warning(plane, "NothingMatches", "bakcup")?;
+    edit_rule("replace", &json!(".*"))?;
+    wait::until("the API server takes a glob", || select(&["ci-*"]))?;
+    edit_rule("replace", &json!("^[a-z0-9-]+$"))?;
+    let [_, mut other] = objects::tenant("other", 1);
+    other["spec"]["selector"]["namespaces"] = json!(["ci-*"]);
+    wait::until("the API server refuses globs again", || {
+        ensure!(plane.kubectl_with(&["create", "--dry-run=server", "--filename=-"], &other.to_string()).is_err());
+        Ok(())
+    })?;
+    set_limit(plane, 3000)?;
+    expect_limit(plane, 3000)?;
+    expect(plane, ACME, "/status/observedGeneration", plane.get(ACME)?["metadata"]["generation"].take())?;
+    expect_warning(plane, "NothingMatches", "ci-*")?;
+    select(&[])?;
+    set_limit(plane, 2000)?;
+    await_condition(plane, ACME, "SelectorsMatch")
 }
 
 fn a_conflict_shows_on_both_tenants(plane: &ControlPlane) -> Result<()> {

@@ -4,31 +4,31 @@ use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::{Cluster, Node, Pod, Scenario, TOLERANCE, Volume, release, wait};
 use serde_json::{Value, json};
 
-use super::{expect_near, set_tenant, tenant_on};
+use super::{await_all_enforced, expect_near, set_tenant, tenant_on};
 
 const LIMIT: u32 = 500;
 
 #[test]
-fn an_empty_dir_and_the_containers_files_are_shown_and_on_request_billed_once() -> Result<()> {
+fn an_empty_dir_and_the_containers_files_are_billed_once_or_on_request_only_shown() -> Result<()> {
     Scenario::run("ephemeral", |scenario| {
         let node = Cluster::get()?.fastest();
         scenario.tenant(LIMIT)?;
-        let mut pod = Pod::idle("writer", &Volume::filesystem(node, "none"));
-        pod.spec["volumes"] = json!([{"name": "data", "emptyDir": {}}]);
-        scenario.start(&pod)?;
-        wait::until("the agent measures the tenant", || tenant_on(node, scenario))?;
+        scenario.start(&Pod::idle("writer", &Volume::empty_dir(node)))?;
+        await_all_enforced(scenario, 2)?;
+        expect_near("by default", write(scenario, "--ramp_time=3 --runtime=6")?.0, LIMIT, TOLERANCE)?;
 
+        set_tenant(scenario, LIMIT, json!({"ephemeral": "Observe"}))?;
+        wait::until("the agent only measures the tenant", || {
+            ensure!(tenant_on(node, scenario)?["volumes"] == json!([]));
+            Ok(())
+        })?;
         let (rate, bytes) = write(scenario, "--runtime=4")?;
-        ensure!(rate > 1.5 * f64::from(LIMIT), "by default the pod gets only {rate:.0}");
+        ensure!(rate > 1.5 * f64::from(LIMIT), "under Observe the pod gets only {rate:.0}");
         wait::until("the writes are shown as unbilled", || {
             let shown = unbilled_bytes(node, scenario)?;
             ensure!((0.8..1.3).contains(&(shown / bytes)), "fio wrote {bytes} bytes, and the agent shows {shown}");
             Ok(())
-        })?;
-
-        set_tenant(scenario, LIMIT, json!({"ephemeral": "Enforce"}))?;
-        scenario.await_enforced(2)?;
-        expect_near("under Enforce", write(scenario, "--ramp_time=3 --runtime=6")?.0, LIMIT, TOLERANCE)
+        })
     })
 }
 

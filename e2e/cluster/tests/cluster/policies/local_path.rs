@@ -14,23 +14,22 @@ use super::set_tenant;
 const LIMIT: u32 = 500;
 
 #[test]
-fn a_claim_is_shown_under_skip_and_limited_under_enforce() -> Result<()> {
+fn a_claim_is_limited_by_default_and_only_shown_under_skip() -> Result<()> {
     Scenario::run("local-path", |scenario| {
-        let disk = scenario.disk(Cluster::get()?.fastest())?;
-        disk.format()?;
-        // Below kind's folder, and on a disk that has no other users to count.
-        let folder = format!("/var/local-path-provisioner/{}", scenario.name);
-        disk.node.sh(&format!("mkdir -p {folder}; mount {} {folder}", disk.path()))?;
-        let outcome = start_writer(scenario, &disk.node, &folder).and_then(|()| skip_then_enforce(scenario, &disk));
+        scenario.tenant(LIMIT)?;
+        // This disk has no other users to count.
+        let outcome = scenario.with_filesystem(Cluster::get()?.fastest(), |disk, folder| {
+            start_writer(scenario, &disk.node, folder)?;
+            expect_rate("by default", &[disk], LIMIT)?;
+            skip(scenario, disk)
+        });
         let ours = format!("--selector=e2e.iorm.io/scenario={}", scenario.name);
-        let unmounted = disk.node.sh(&format!("umount --lazy {folder}; rmdir {folder}"));
-        outcome.and(kubectl(&["delete", "storageclasses", &ours])).and(unmounted).map(drop)
+        outcome.and(kubectl(&["delete", "storageclasses", &ours])).map(drop)
     })
 }
 
-fn skip_then_enforce(scenario: &Scenario, disk: &Disk) -> Result<()> {
-    // Otherwise the usage could be shown as that of the pod's ephemeral storage.
-    set_tenant(scenario, LIMIT, json!({"ephemeral": "Ignore"}))?;
+fn skip(scenario: &Scenario, disk: &Disk) -> Result<()> {
+    set_tenant(scenario, LIMIT, json!({"sharedFilesystems": "Skip"}))?;
     wait::until("the status shows the load as unbilled", || {
         let status = command::get(&["storagetenant", &scenario.name])?["status"].take();
         let shown = status["unbilled"]["iops"].as_f64().unwrap_or_default() / f64::from(LIMIT);
@@ -40,9 +39,7 @@ fn skip_then_enforce(scenario: &Scenario, disk: &Disk) -> Result<()> {
     })?;
     let rate = Meter::under_load(&[disk])?.measure(Duration::from_secs(2))?;
     ensure!(rate > 2.0 * f64::from(LIMIT), "under Skip the pod gets only {rate:.0}");
-
-    set_tenant(scenario, LIMIT, json!({"ephemeral": "Ignore", "sharedFilesystems": "Enforce"}))?;
-    expect_rate("under Enforce", &[disk], LIMIT)
+    Ok(())
 }
 
 /// Starts a pod that writes at three times the limit, to a claim that the provisioner makes in `folder`.

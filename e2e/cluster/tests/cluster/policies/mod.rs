@@ -1,13 +1,16 @@
 //! One field of a tenant's policy in each test. Their loads are light, so they run side by side.
 
 mod bursts;
+mod disks;
 mod ephemeral;
 mod local_path;
+mod starting;
+mod system;
 mod volume_limits;
 
 use anyhow::{Context, Result, ensure};
 use iorm_cluster_tests::control_plane::objects::items;
-use iorm_cluster_tests::{Cluster, Disk, Node, Pod, Scenario, release};
+use iorm_cluster_tests::{Cluster, Disk, Node, Pod, Scenario, command, release, wait};
 use serde_json::Value;
 
 /// Creates or edits the tenant, with this limit and these further fields.
@@ -26,6 +29,12 @@ fn start_idle_writer(scenario: &Scenario) -> Result<Disk> {
     let script = format!("until [ -e /tmp/go ]; do sleep 0.2; done; exec {}", volume.fio(Pod::DIRECT));
     scenario.start(&Pod::shell("writer", &volume, &script))?;
     scenario.await_enforced(1).map(|()| disk)
+}
+
+/// Waits until this many of the tenant's volumes are enforced, its pods' ephemeral storage included.
+fn await_all_enforced(scenario: &Scenario, count: usize) -> Result<()> {
+    let enforced = format!("--for=jsonpath={{.status.volumes.enforced}}={count}");
+    command::kubectl(&["wait", "storagetenant", &scenario.name, &enforced, wait::TIMEOUT_FLAG]).map(drop)
 }
 
 fn start_load(scenario: &Scenario) -> Result<()> {

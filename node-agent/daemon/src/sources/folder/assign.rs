@@ -28,7 +28,7 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
     let mut scanner = Scanner { machine, storage: HashMap::new(), awaited: BTreeSet::new(), problems: Vec::new() };
     let mut tenants = BTreeMap::new();
     for (name, tenant) in catalog.tenants() {
-        let &Tenant { ref policy, latency_target_micros, burst_limits, gate, .. } = tenant;
+        let &Tenant { ref policy, gate } = tenant;
         let bindings = bindings.remove(name).unwrap_or_default();
         let here = bindings.iter().filter(|(_, binding)| binding.node == node);
         let mut unbilled = BTreeSet::new();
@@ -37,7 +37,9 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
         if gate || !volumes.is_empty() {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
-            let (policy, latency_target) = (policy.clone(), latency_target_micros.map(Duration::from_micros));
+            let (latency_target, burst_limits) =
+                (policy.latency_target_micros.map(Duration::from_micros), policy.burst_limits);
+            let policy = policy.clone();
             tenants.insert(
                 name.to_owned(),
                 TenantAssignment { policy, latency_target, hosts, gate, volumes, burst_limits, unbilled },

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use iorm_crds::manifest::{Manifest, ManifestError, Parsed};
-use iorm_crds::{Ceilings, DiskProfile, Hardware, TenantPolicy, VolumeBindingSpec, VolumeLimitPolicy};
+use iorm_crds::{DiskProfile, Hardware, StoredPolicy, TenantPolicy, VolumeBindingSpec, VolumeLimitPolicy};
 use serde::{Deserialize, Serialize};
 
 const TENANT: &str = "StorageTenant";
@@ -22,15 +22,9 @@ enum Object {
 
 /// A checked StorageTenant.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
 pub struct Tenant {
+    #[serde(flatten, with = "StoredPolicy")]
     pub policy: TenantPolicy,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub latency_target_micros: Option<u64>,
-    #[serde(default, skip_serializing_if = "Ceilings::is_empty")]
-    pub burst_limits: Ceilings,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    volume_limits: Vec<VolumeLimitPolicy>,
     /// Whether it may come through the gate.
     pub gate: bool,
 }
@@ -38,7 +32,7 @@ pub struct Tenant {
 impl Tenant {
     /// The entry of its `volumeLimits` that matches a binding.
     pub fn volume_limit(&self, binding: &VolumeBindingSpec) -> Option<&VolumeLimitPolicy> {
-        VolumeLimitPolicy::find(&self.volume_limits, binding.storage_class_name.as_deref().unwrap_or_default())
+        VolumeLimitPolicy::find(&self.policy.volume_limits, binding.storage_class_name.as_deref().unwrap_or_default())
     }
 }
 
@@ -94,9 +88,6 @@ impl Contents {
             let object = match manifest {
                 Manifest::StorageTenant(tenant) => Object::StorageTenant(Tenant {
                     policy: tenant.spec.policy().ok()?,
-                    latency_target_micros: tenant.spec.latency_target_micros(),
-                    burst_limits: tenant.spec.burst_limits(),
-                    volume_limits: tenant.spec.volume_limits(),
                     gate: tenant.spec.storage_node_selector.is_some(),
                 }),
                 Manifest::HardwareGeneration(generation) => Object::HardwareGeneration(Generation {

@@ -205,7 +205,7 @@ fn a_latency_target_and_disks_are_assigned_after_a_restart_too() {
 }
 
 #[test]
-fn the_catalog_that_the_first_release_saved_reads_whole() {
+fn the_catalog_that_earlier_releases_saved_reads_whole() {
     let saved = serde_json::json!([
         {"file": "/m/a.yaml", "name": "gen", "object": {
             "kind": "HardwareGeneration", "name": "gen", "smallReadIops": 9, "smallWriteIops": 8, "throughput": 7,
@@ -213,6 +213,10 @@ fn the_catalog_that_the_first_release_saved_reads_whole() {
         }},
         {"file": "/m/a.yaml", "name": "a", "object": {
             "kind": "StorageTenant", "policy": iorm_crds::TenantPolicy::default(), "gate": true,
+        }},
+        {"file": "/m/a.yaml", "name": "b", "object": {
+            "kind": "StorageTenant", "policy": iorm_crds::TenantPolicy::default(), "latencyTargetMicros": 500,
+            "burstLimits": {"iops": 9}, "volumeLimits": [{"perGi": {"iops": 3}}], "gate": false,
         }},
     ]);
     assert_eq!(serde_json::json!(serde_json::from_value::<Catalog>(saved.clone()).unwrap()), saved);

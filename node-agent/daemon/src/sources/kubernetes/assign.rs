@@ -2,21 +2,28 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeReport};
+use iorm_crds::{Bypass, NodeTargetSpec, SharedFilesystems, TargetVolume, VolumeClass, VolumeReport};
 use iorm_linux::pods::find_pod_cgroups;
 use iorm_linux::storage::Storage;
 use k8s_openapi::jiff::Timestamp;
 
+use super::counters::Counters;
+use super::entries::{self, Entry};
+use super::finder::Finder;
 use super::kubelet::{Kubelet, PodVolume};
 use super::observed;
 use crate::assignment::{Assignment, Placement, PodClaim, TenantAssignment, Unenforced, VolumeAssignment};
+use crate::cgroup_device::CgroupDevice;
 use crate::sources::machine::Machine;
 use crate::sources::place::{self, reason};
 
 /// Kubelet gives every container this long after its deadline.
 const KILL_MARGIN: Duration = Duration::from_secs(2);
+
+const BENEATH: &str = "its disk lies beneath another of the pod's volumes, and gets a limit of its own only while the pod \
+                       uses it directly";
 
 /// What has become of one entry of the NodeTarget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,9 +39,8 @@ pub enum Outcome {
 pub struct Scan {
     pub assignment: Assignment,
     pub outcomes: HashMap<PodVolume, Outcome>,
-    /// For each entry, its report as far as the NodeTarget knows it, and its name in the assignment. A volume whose
-    /// pod has ended has no name there.
-    pub entries: Vec<(VolumeReport, Option<String>)>,
+    /// For each entry, its report as far as the scan knows it, and its names in the assignment: one for each disk.
+    pub entries: Vec<(VolumeReport, Vec<String>)>,
     /// How long until the next pod counts as killed.
     pub next_kill: Option<Duration>,
 }
@@ -43,6 +49,7 @@ pub struct Scan {
 pub struct Scanner {
     node: String,
     pub kubelet_dir: PathBuf,
+    pub finder: Finder,
     /// By pod UID.
     cgroups: BTreeMap<String, String>,
     /// Volumes that have been placed.
@@ -50,30 +57,14 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(node: String, kubelet_dir: PathBuf) -> Self {
-        Self { node, kubelet_dir, cgroups: BTreeMap::new(), placed: HashMap::new() }
+    pub fn new(node: String, kubelet_dir: PathBuf, counters: Counters) -> Self {
+        Self { node, kubelet_dir, finder: Finder::new(counters), cgroups: BTreeMap::new(), placed: HashMap::new() }
     }
 
     pub fn scan(&mut self, spec: &NodeTargetSpec, machine: &Machine, now: Timestamp) -> Scan {
         let kubelet_dir = self.kubelet_dir.clone();
         let kubelet = Kubelet::new(&kubelet_dir, &machine.resolver);
-        let (mut found, mut unmounted) = (Vec::new(), HashSet::new());
-        for tenant in &spec.tenants {
-            for volume in &tenant.volumes {
-                let seen = kubelet.storage(volume, tenant.policy.shared_filesystems);
-                if seen.as_ref().is_err_and(|why| why.reason == reason::NOT_MOUNTED) {
-                    unmounted.insert(PodVolume::of(volume));
-                }
-                found.push((tenant, volume, self.storage(volume, seen, machine)));
-            }
-        }
-        // The pod that is still running keeps the plain name, if a departed one had the same. Of volumes with one
-        // cgroup and disk the first gives its ceiling to all, so a claim comes before ephemeral storage.
-        found.sort_by_key(|(_, volume, _)| (volume.departed_at.is_some(), TargetVolume::is_ephemeral(&volume.claim)));
-        let mounted = found.iter().filter(|(_, _, storage)| storage.is_ok());
-        let observed = spec.observed.iter().flat_map(|tenant| &tenant.pod_uids);
-        let uids = mounted.map(|(_, volume, _)| &volume.pod_uid).chain(observed);
-        self.find_cgroups(uids.map(String::as_str).collect(), machine);
+        let (entries, unmounted) = self.find_disks(spec, &kubelet, machine);
 
         let mut scan = Scan::default();
         scan.assignment.hardware.clone_from(&spec.hardware);
@@ -81,26 +72,28 @@ impl Scanner {
         for tenant in &spec.tenants {
             let assigned = TenantAssignment {
                 policy: tenant.policy.clone(),
-                latency_target: tenant.latency_target_micros.map(Duration::from_micros),
+                latency_target: tenant.policy.latency_target_micros.map(Duration::from_micros),
                 hosts: tenant.hosts.clone(),
                 gate: tenant.gate,
                 volumes: Vec::new(),
-                burst_limits: tenant.burst_limits,
+                burst_limits: tenant.policy.burst_limits,
                 unbilled: BTreeSet::new(),
             };
             scan.assignment.tenants.insert(tenant.name.clone(), assigned);
         }
-        let mut names = HashSet::new();
-        for (tenant, volume, storage) in found {
-            let pod_volume = PodVolume::of(volume);
+        let (mut names, mut claims) = (HashSet::new(), Claims::new());
+        for entry in entries {
+            let (Entry { tenant, volume, .. }, pod_volume) = (&entry, PodVolume::of(entry.volume));
             let Some(assigned) = scan.assignment.tenants.get_mut(&tenant.name) else { continue };
             let is_ephemeral = TargetVolume::is_ephemeral(&volume.claim);
             let sharing = if is_ephemeral { SharedFilesystems::Enforce } else { tenant.policy.shared_filesystems };
-            let placement = storage.and_then(|storage| {
-                let placement = self.place(&pod_volume, &storage, machine);
+            let placement = entry.storage.clone().and_then(|storage| {
+                let placement = self.place(&entry, &storage, machine);
+                if placement.is_ok() {
+                    self.placed.insert(pod_volume.clone(), storage.clone());
+                }
                 place::skip_shared(placement, &storage, sharing, &mut assigned.unbilled)
             });
-            let placement = placement.map(|placement| qualify(placement, volume, &kubelet));
             let until_killed = volume.kill_deadline.as_ref().map(|deadline| until(deadline.0, now));
             scan.next_kill = scan.next_kill.into_iter().chain(until_killed.flatten()).min();
             let killed = until_killed == Some(None);
@@ -119,12 +112,27 @@ impl Scanner {
                 Some(_) => Outcome::Unenforced,
             };
             scan.outcomes.insert(pod_volume, outcome);
+            if ended {
+                scan.entries
+                    .push((unlisted(&entry, Some("PodEnded"), "the pod no longer uses the volume"), Vec::new()));
+                continue;
+            }
 
-            let name = (!ended).then(|| unique_name(volume, &mut names));
-            if let Some(name) = &name {
-                let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = volume.clone();
-                assigned.volumes.push(VolumeAssignment {
-                    name: name.clone(),
+            let name = unique_name(volume, &mut names);
+            let needs_none = entry.is_unused && (placement.is_ok() || !entry.found.is_empty());
+            let found =
+                entry.found.iter().map(|it| (format!("{name}@{}", it.disk.name), self.place(&entry, it, machine)));
+            let placements: Vec<_> =
+                (!needs_none).then(|| (name.clone(), placement)).into_iter().chain(found).collect();
+            let report = match placements[..] {
+                [] => unlisted(&entry, None, BENEATH),
+                _ => unlisted(&entry, Some("Unknown"), "the control loop has not taken it up"),
+            };
+            scan.entries.push((report, placements.iter().map(|(name, _)| name.clone()).collect()));
+            for (name, placement) in placements {
+                let TargetVolume { namespace, pod, claim, persistent_volume, class, .. } = entry.volume.clone();
+                let volume = VolumeAssignment {
+                    name,
                     volume: if is_ephemeral { volume.pod_uid.clone() } else { persistent_volume },
                     pod: Some(PodClaim { namespace, pod, claim }),
                     class,
@@ -132,13 +140,51 @@ impl Scanner {
                     killed,
                     pod_ending,
                     placement,
-                });
+                };
+                assigned.volumes.push(join_claim(volume, is_ephemeral, &entry.tenant.name, &mut claims));
             }
-            scan.entries.push((blank_report(&tenant.name, volume), name));
         }
         observed::assign(&spec.observed, &self.node, &self.cgroups, &kubelet, &mut scan.assignment);
         self.placed.retain(|pod_volume, _| scan.outcomes.contains_key(pod_volume));
         scan
+    }
+
+    /// Each entry with its disks, and those that kubelet has not mounted.
+    fn find_disks<'a>(
+        &mut self,
+        spec: &'a NodeTargetSpec,
+        kubelet: &Kubelet,
+        machine: &Machine,
+    ) -> (Vec<Entry<'a>>, HashSet<PodVolume>) {
+        let (mut entries, mut unmounted) = (Vec::new(), HashSet::new());
+        for tenant in &spec.tenants {
+            for volume in &tenant.volumes {
+                let seen = kubelet.storage(volume, tenant.policy.shared_filesystems);
+                if seen.as_ref().is_err_and(|why| why.reason == reason::NOT_MOUNTED) {
+                    unmounted.insert(PodVolume::of(volume));
+                }
+                let storage = self.storage(volume, seen, machine);
+                entries.push(Entry { tenant, volume, storage, is_unused: false, found: Vec::new() });
+            }
+        }
+        // The pod that is still running keeps the plain name, if a departed one had the same. A claim comes before
+        // ephemeral storage, which may join it.
+        entries.sort_by_key(|it| (it.volume.departed_at.is_some(), TargetVolume::is_ephemeral(&it.volume.claim)));
+        let wanted = entries.iter().filter(|entry| entry.storage.is_ok() || entry.is_open_ended());
+        let observed = spec.observed.iter().flat_map(|tenant| &tenant.pod_uids);
+        let uids = wanted.map(|entry| &entry.volume.pod_uid).chain(observed);
+        self.find_cgroups(uids.map(String::as_str).collect(), machine);
+
+        let pods = entries::by_pod(&mut entries, &self.cgroups);
+        let expected =
+            pods.iter().map(|(&cgroup, entries)| (cgroup, entries.iter().filter_map(|it| it.disk()).collect()));
+        self.finder.follow(expected.collect(), machine, Instant::now());
+        for (cgroup, mut entries) in pods {
+            if let Some(disks) = self.finder.pod(cgroup) {
+                entries::correct(&mut entries, disks, kubelet, &machine.resolver);
+            }
+        }
+        (entries, unmounted)
     }
 
     fn storage(
@@ -148,7 +194,7 @@ impl Scanner {
         machine: &Machine,
     ) -> Result<Storage, Unenforced> {
         if volume.system {
-            let message = "the pod is a CSI node plugin or an iorm agent, and a limit on it could hang other pods' \
+            let message = "the pod is a CSI node plugin or one of iorm's, and a limit on it could hang other pods' \
                            mounts; take its claim out of the tenant's selector";
             return Err(Unenforced::because(reason::SYSTEM_POD, message));
         }
@@ -164,9 +210,9 @@ impl Scanner {
         self.cgroups.extend(find_pod_cgroups(hierarchy.root(), &uids));
     }
 
-    fn place(&mut self, pod_volume: &PodVolume, storage: &Storage, machine: &Machine) -> Result<Placement, Unenforced> {
+    fn place(&self, entry: &Entry, storage: &Storage, machine: &Machine) -> Result<Placement, Unenforced> {
         let hierarchy = place::usable(machine.hierarchy.as_ref())?;
-        let cgroup = self.cgroups.get(&pod_volume.pod_uid).ok_or_else(|| {
+        let cgroup = self.cgroups.get(&entry.volume.pod_uid).ok_or_else(|| {
             let message = format!(
                 "the pod has no cgroup under {:?}; if it is running, mount the host's /sys/fs/cgroup there, and leave \
                  kubelet's cgroupsPerQOS on",
@@ -174,18 +220,48 @@ impl Scanner {
             );
             Unenforced::because(reason::CGROUP_NOT_FOUND, message)
         })?;
-        let placement = place::place(hierarchy, cgroup, storage, &machine.resolver)?;
-        self.placed.insert(pod_volume.clone(), storage.clone());
-        Ok(placement)
+        let mut placement = place::place(hierarchy, cgroup, storage, &machine.resolver)?;
+        if let Some(fault) = self.finder.fault.as_ref().filter(|_| entry.is_open_ended()) {
+            let message = format!("on cgroup v1 it takes eBPF to find the pod's other disks: {fault}");
+            if entry.volume.has_inline_volumes() {
+                placement.leak = Some(Unenforced::because(reason::DISKS_UNKNOWN, message));
+            } else {
+                let message = format!("a symbolic link to another disk would escape the limit, because {message}");
+                placement.caveat = placement.caveat.into_iter().chain([message]).reduce(|a, b| format!("{a}; {b}"));
+            }
+        }
+        let bypass = entry.volume.bypass.map(Bypass::explain).map(|(reason, text)| Unenforced::because(reason, text));
+        Ok(Placement { leak: bypass.or(placement.leak), ..placement })
     }
 }
 
-/// Adds what only Kubernetes knows of why the limit may miss the volume's I/O.
-fn qualify(placement: Placement, volume: &TargetVolume, kubelet: &Kubelet) -> Placement {
-    let bypass = volume.bypass.map(Bypass::explain).map(|(reason, message)| Unenforced::because(reason, message));
-    let caveats = placement.caveat.into_iter().chain(kubelet.caveat(volume).map(str::to_owned));
-    let caveat = caveats.reduce(|first, second| format!("{first}; {second}"));
-    Placement { leak: bypass.or(placement.leak), caveat, ..placement }
+/// The first claim on each cgroup and disk, with its tenant.
+type Claims<'a> = BTreeMap<CgroupDevice, (&'a str, VolumeAssignment)>;
+
+/// One limit covers all of a pod's I/O on a disk. So ephemeral storage on a claim's disk goes by that claim's terms,
+/// and changes nothing for it. Only a mirror's free writes do not carry over.
+fn join_claim<'a>(
+    volume: VolumeAssignment,
+    is_ephemeral: bool,
+    tenant: &'a str,
+    claims: &mut Claims<'a>,
+) -> VolumeAssignment {
+    let Ok(key) = volume.placement.as_ref().map(CgroupDevice::of) else { return volume };
+    if !is_ephemeral {
+        claims.entry(key).or_insert_with(|| (tenant, volume.clone()));
+        return volume;
+    }
+    match claims.get(&key) {
+        None => volume,
+        Some((owner, claim)) if *owner == tenant => {
+            let class = if claim.class == VolumeClass::Mirror { volume.class } else { claim.class };
+            VolumeAssignment { volume: claim.volume.clone(), ceiling: claim.ceiling, class, ..volume }
+        }
+        Some(_) => {
+            let message = "the pod has a claim of another tenant on the same disk, and that tenant pays for both";
+            VolumeAssignment { placement: Err(Unenforced::because(reason::SHARED_WITH_TENANT, message)), ..volume }
+        }
+    }
 }
 
 /// The time left until a pod with this deadline counts as killed; none if it does.
@@ -199,7 +275,10 @@ fn unique_name(volume: &TargetVolume, taken: &mut HashSet<String>) -> String {
     if taken.insert(plain.clone()) { plain } else { format!("{plain}/{}/{}", volume.pod_uid, volume.persistent_volume) }
 }
 
-fn blank_report(tenant: &str, volume: &TargetVolume) -> VolumeReport {
-    let TargetVolume { namespace, pod, pod_uid, claim, .. } = volume.clone();
-    VolumeReport { tenant: tenant.to_owned(), namespace, pod, pod_uid, claim, ..VolumeReport::default() }
+/// An entry's report for when the control loop has none. It is enforced unless there is a reason.
+fn unlisted(entry: &Entry, reason: Option<&str>, message: &str) -> VolumeReport {
+    let TargetVolume { namespace, pod, pod_uid, claim, .. } = entry.volume.clone();
+    let (tenant, enforced) = (entry.tenant.name.clone(), reason.is_none());
+    let (reason, message) = (reason.map(str::to_owned), Some(message.to_owned()));
+    VolumeReport { tenant, namespace, pod, pod_uid, claim, enforced, reason, message, device: None }
 }

@@ -76,7 +76,6 @@ pub async fn follow(
 
 pub(super) fn read(target: DeserializeGuard<NodeTarget>) -> Update {
     match target.0 {
-        // Only the expanded form goes on, so the state folder holds a plan that release 0.1.0 reads after a rollback.
         Ok(NodeTarget { metadata, mut spec, .. })
             if (FORMAT_VERSION..=MASKED_FORMAT_VERSION).contains(&spec.format_version) =>
         {

@@ -89,8 +89,7 @@ impl<'a> Kubelet<'a> {
 
     /// What every container's own filesystem is stored on.
     pub fn containers(&self) -> Result<Storage, Unenforced> {
-        let message = "the agent finds no disk under the container runtime's folder; leave the chart's \
-                       agent.hostMountinfo on, or list that folder in agent.hostPathRoots";
+        let message = "the container runtime's folder is on no single disk; a disk is limited once the pod uses it";
         self.resolver.resolve_container_root().ok_or_else(|| Unenforced::because(reason::DEVICE_NOT_FOUND, message))
     }
 
@@ -129,12 +128,10 @@ impl<'a> Kubelet<'a> {
         })
     }
 
-    /// What a user should know of a volume whose disk was found in the node's mount table alone.
-    pub fn caveat(&self, volume: &TargetVolume) -> Option<&'static str> {
-        let path = volume.source.path.as_ref().filter(|_| volume.source.kind == SourceKind::HostPath)?;
-        (!self.resolver.can_open(Path::new(path))).then_some(
-            "if the hostPath has a symbolic link to another disk, list it in the chart's agent.hostPathRoots",
-        )
+    /// What the volumes that kubelet has mounted for a pod are stored on, whoever's they are.
+    pub fn mounted_by(&self, pod_uid: &str) -> Vec<Storage> {
+        let mounts = self.mounts.iter().filter(|((uid, ..), _)| *uid == pod_uid);
+        mounts.filter_map(|(_, mount)| self.resolver.resolve_mount(mount).ok()).collect()
     }
 
     /// Kubelet mounts nothing for these.
@@ -142,13 +139,7 @@ impl<'a> Kubelet<'a> {
         match self.resolver.resolve_on_host(Path::new(path)) {
             Ok(storage) => Ok(storage),
             Err(_) if sharing == SharedFilesystems::Skip => Err(place::shared_filesystem()),
-            Err(error) => Err(Unenforced::because(
-                reason::DEVICE_NOT_FOUND,
-                format!(
-                    "the agent finds no disk under the hostPath {path:?} ({error}); list its folder in the chart's \
-                     agent.hostPathRoots"
-                ),
-            )),
+            Err(error) => Err(error.into()),
         }
     }
 

@@ -1,6 +1,9 @@
 //! Policy from this node's NodeTarget.
 
 mod assign;
+mod counters;
+mod entries;
+mod finder;
 mod follow;
 mod kubelet;
 mod lease;
@@ -10,6 +13,7 @@ mod report;
 mod tests;
 
 use std::collections::HashMap;
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -21,6 +25,7 @@ use tokio::sync::{oneshot, watch};
 use tracing::warn;
 
 use self::assign::{Outcome, Scanner};
+use self::counters::Counters;
 use self::follow::{Revision, Update};
 use self::kubelet::PodVolume;
 use self::report::Applied;
@@ -34,6 +39,8 @@ use crate::state_file::StateFile;
 const IDLE: Duration = Duration::from_secs(3);
 /// Between two scans while mounts keep changing, and between the first searches for a pod's cgroup.
 const BUSY: Duration = Duration::from_millis(25);
+/// Between two looks at which disks the pods use. A pod has no limit on a new disk until the next one.
+const POLL: Duration = Duration::from_millis(250);
 /// The operator and kubelet hear of a new pod together, and kubelet may be the quicker. Until a pod is this old, a
 /// publish waits for the NodeTarget to list it. After that, a pod that is not listed is taken to be no tenant's.
 const LISTING_TIMEOUT: Duration = Duration::from_secs(1);
@@ -54,6 +61,7 @@ pub(super) async fn start(
     let ((request_sender, requests), (update_sender, updates)) = (channel()?, channel()?);
     let (applied, applied_receiver) = watch::channel(None);
     let saved = StateFile::new(context.state_dir.join("node-target.json"));
+    let counters = Counters::new(context.hierarchy.as_ref(), context.exact_cost);
     let mut machine = Machine::new(context.hierarchy, &kubelet_dir)?;
     if let Some(path) = host_mountinfo {
         machine.follow_host_mounts(path);
@@ -65,7 +73,7 @@ pub(super) async fn start(
         refusal: None,
         outage: None,
         machine,
-        scanner: Scanner::new(context.node_name.clone(), kubelet_dir),
+        scanner: Scanner::new(context.node_name.clone(), kubelet_dir, counters),
         awaiting_cgroup: HashMap::new(),
         publishes: Vec::new(),
         applier: Applier::new(context.handle.clone()),
@@ -114,9 +122,22 @@ impl Source {
                 Some(spec) if changed => self.saved.store(spec),
                 _ => self.saved.retry(),
             }
-            let earliest = Instant::now() + BUSY;
-            if self.machine.wait([updates.fd(), requests.fd()], deadline) {
-                while self.machine.wait([updates.fd(), requests.fd()], earliest) && Instant::now() < earliest {}
+            self.sleep([updates.fd(), requests.fd()], deadline);
+        }
+    }
+
+    /// Returns at the deadline, or once a scan would find something new.
+    fn sleep(&mut self, inputs: [BorrowedFd; 2], deadline: Instant) {
+        let earliest = Instant::now() + BUSY;
+        loop {
+            let until = if self.scanner.finder.is_idle() { deadline } else { deadline.min(Instant::now() + POLL) };
+            if self.machine.wait(inputs, until) {
+                while self.machine.wait(inputs, earliest) && Instant::now() < earliest {}
+                return;
+            }
+            let now = Instant::now();
+            if now < until || now >= deadline || self.scanner.finder.poll(&self.machine, now) {
+                return;
             }
         }
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use iorm_agent_api::status::{AgentStatus, Condition as AgentCondition, Rates};
-use iorm_crds::agent::{AgentReport, AgentSettings, field};
+use iorm_crds::agent::{AgentReport, AgentSettings};
 use iorm_crds::{NodeTarget, NodeTargetStatus, TenantReport, VolumeReport};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
@@ -29,25 +29,14 @@ const MESSAGE_GAP: Duration = Duration::from_secs(60);
 /// The noise of an idle volume.
 const IDLE_IOPS: u64 = 5;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The fields added since release 0.1.0 that this agent applies.
-const FIELDS: [&str; 7] = [
-    field::LATENCY_TARGET,
-    field::VOLUME_LIMITS,
-    field::BURST,
-    field::BURST_LIMITS,
-    field::EPHEMERAL,
-    field::DISKS,
-    field::HOST_MASK,
-];
 
 /// What the source has put in force.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Applied {
     pub revision: Revision,
-    /// Absent under an operator of release 0.1.0, which reads no Lease.
     pub lease_namespace: Option<String>,
     /// See `Scan::entries`.
-    pub entries: Vec<(VolumeReport, Option<String>)>,
+    pub entries: Vec<(VolumeReport, Vec<String>)>,
     /// Why a later revision is not in force.
     pub refusal: Option<String>,
     /// Changes with the assignment, which is then worth a new look at the governor.
@@ -64,7 +53,7 @@ pub async fn report(
     stored: watch::Sender<NodeTargetStatus>,
 ) {
     let (api, mut lease) = (Api::<NodeTarget>::all(client.clone()), Renewer::new(client, node.clone()));
-    let description = AgentReport { fields: FIELDS.map(str::to_owned).into(), settings };
+    let description = AgentReport { settings };
     let (mut written, mut failing) = (Instant::now(), false);
     while !matches!(timeout(POLL_INTERVAL, applied.changed()).await, Ok(Err(_))) {
         let Some(current) = applied.borrow_and_update().clone() else { continue };
@@ -73,10 +62,10 @@ pub async fn report(
         if applied.has_changed().unwrap_or(true) || !agent.ready {
             continue;
         }
-        agent.conditions.extend(current.lease_namespace.as_ref().map(|_| lease.condition()));
+        agent.conditions.push(lease.condition());
         let old = stored.borrow().clone();
         let mut new = status(&current, &agent, &old, Timestamp::now());
-        new.agent = current.lease_namespace.as_ref().map(|_| description.clone());
+        new.agent = Some(description.clone());
         if is_worth_writing(&old, &new, written.elapsed()) {
             if let Err(error) = write(&api, &node, &current.revision, &new).await {
                 if !std::mem::replace(&mut failing, true) {
@@ -117,16 +106,16 @@ pub(super) fn status(
 ) -> NodeTargetStatus {
     let volumes = agent.tenants.iter().flat_map(|tenant| &tenant.volumes);
     let volumes: HashMap<_, _> = volumes.map(|volume| (&volume.name, volume)).collect();
-    let volume = |(blank, name): &(VolumeReport, Option<String>)| match name.as_ref().and_then(|name| volumes.get(name))
-    {
-        Some(&volume) => {
-            let (reason, message, device) = (volume.reason.clone(), volume.message.clone(), volume.device.clone());
-            VolumeReport { enforced: volume.enforced, reason, message, device, ..blank.clone() }
-        }
-        None => {
-            let message = Some("the pod no longer uses the volume".to_owned());
-            VolumeReport { reason: Some("PodEnded".to_owned()), message, ..blank.clone() }
-        }
+    let volume = |(report, names): &(VolumeReport, Vec<String>)| {
+        // An entry is enforced only if it is so on each of its disks.
+        let worst = names.iter().filter_map(|name| volumes.get(name)).min_by_key(|volume| volume.enforced);
+        worst.map_or_else(
+            || report.clone(),
+            |volume| {
+                let (reason, message, device) = (volume.reason.clone(), volume.message.clone(), volume.device.clone());
+                VolumeReport { enforced: volume.enforced, reason, message, device, ..report.clone() }
+            },
+        )
     };
     let accepted = AgentCondition {
         type_: "PlanAccepted".to_owned(),

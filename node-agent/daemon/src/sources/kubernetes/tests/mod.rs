@@ -1,5 +1,7 @@
 //! Scans of an invented node, and the status that follows from them. The cluster tests use a real kubelet.
 
+mod disks;
+
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
@@ -20,7 +22,7 @@ use super::*;
 
 /// The agent's own root, which the runtime keeps on the node's.
 const OWN_ROOT: &str = "1 0 0:9 / / rw - overlay none rw,upperdir=/var/lib/containerd/1/fs\n";
-const HOST_ROOT: &[u8] = b"1 0 8:0 / / rw - ext4 /dev/sda rw";
+const HOST_ROOT: &[u8] = b"1 0 8:0 / / rw - ext4 /dev/sda rw\n2 1 8:32 / /mnt rw - xfs /dev/sdc rw";
 const CSI_MOUNT: &str = "8:16 / /k/pods/u1/volumes/kubernetes.io~csi/pv/mount rw - ext4 /dev/sdb rw";
 
 struct Node {
@@ -35,7 +37,7 @@ struct Node {
 
 impl Node {
     fn new() -> Self {
-        let scanner = Scanner::new("n1".into(), "/k".into());
+        let scanner = Scanner::new("n1".into(), "/k".into(), Counters::IoStat);
         let node = Self {
             top: TempDir::new().unwrap(),
             scanner,
@@ -46,7 +48,7 @@ impl Node {
         };
         node.write("cgroup/cgroup.controllers", "io");
         node.write("cgroup/kubepods/podu1/io.max", "");
-        for (disk, number) in [("sda", "8:0"), ("sdb", "8:16")] {
+        for (disk, number) in [("sda", "8:0"), ("sdb", "8:16"), ("sdc", "8:32"), ("zram0", "252:0")] {
             node.write(&format!("sys/dev/block/{disk}/diskseq"), "1");
             symlink(disk, node.path("sys/dev/block").join(number)).unwrap();
         }
@@ -143,13 +145,10 @@ fn a_csi_plugin_is_never_limited() {
 
 #[test]
 fn storage_that_cannot_be_governed_has_its_reason() {
-    assert_eq!(Node::new().state(&[&CSI_MOUNT.replace("8:16 / ", "8:16 /folder ")]), "SharedFilesystem");
     assert_eq!(Node::new().state(&[&CSI_MOUNT.replace("8:16", "0:70").replace("ext4", "ceph")]), "NoBlockDevice");
-    for (kind, expected) in [(SourceKind::Nfs, "NoBlockDevice"), (SourceKind::HostPath, "SharedFilesystem")] {
-        let mut node = Node::new();
-        node.volumes[0].source = VolumeSource { kind, driver: None, path: Some("/no/such/folder".into()) };
-        assert_eq!(node.state(&[]), expected);
-    }
+    let mut node = Node::new();
+    node.volumes[0].source.kind = SourceKind::Nfs;
+    assert_eq!(node.state(&[]), "NoBlockDevice");
 }
 
 #[test]
@@ -179,7 +178,7 @@ fn a_departed_pod_and_its_successor_have_different_names() {
     let mut node = Node::new();
     node.volumes[0].departed_at = Some(Time(node.now));
     node.volumes.push(volume("u2"));
-    let names: Vec<_> = node.scan(&[CSI_MOUNT]).entries.into_iter().filter_map(|(_, name)| name).collect();
+    let names: Vec<_> = node.scan(&[CSI_MOUNT]).entries.into_iter().flat_map(|(_, names)| names).collect();
     assert_eq!(names, ["prod/db-0/data", "prod/db-0/data/u1/pv"]);
 }
 
@@ -261,7 +260,7 @@ fn a_bypassed_volume_keeps_its_limit_and_has_its_reason() {
 #[test]
 fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
     let mut node = Node::new();
-    node.scanner = Scanner::new("n1".into(), node.path("k"));
+    node.scanner = Scanner::new("n1".into(), node.path("k"), Counters::IoStat);
     (node.volumes[0].source.kind, node.volumes[0].mode) = (SourceKind::Other, VolumeMode::Block);
     assert_eq!(node.state(&[]), "NotMounted");
     node.write("k/pods/u1/volumeDevices/kubernetes.io~iscsi/other", "");
@@ -282,8 +281,8 @@ fn a_raw_in_tree_volume_is_looked_for_where_its_csi_driver_publishes_it() {
 fn a_ceiling_follows_the_volumes_class_and_size() {
     let mut node = Node::new();
     let limits = json!([{"storageClassNames": ["std"], "perGi": {"iops": 60}}]);
-    node.tenant.volume_limits = serde_json::from_value(limits).unwrap();
-    node.tenant.burst_limits.iops = Some(5000);
+    node.tenant.policy.volume_limits = serde_json::from_value(limits).unwrap();
+    node.tenant.policy.burst_limits.iops = Some(5000);
     for (class, gibibytes, expected) in [("std", 5, Some(300)), ("std", 10, Some(600)), ("gold", 5, None)] {
         (node.volumes[0].storage_class, node.volumes[0].capacity) = (class.into(), Some(gibibytes << 30));
         let tenant = &node.scan(&[CSI_MOUNT]).assignment.tenants["acme"];
@@ -298,8 +297,9 @@ fn unbilled(scan: &Scan, tenant: &str) -> Vec<String> {
 }
 
 #[test]
-fn a_local_path_folder_is_unbilled_until_the_tenant_enforces_shared_filesystems() {
+fn a_local_path_folder_is_unbilled_only_while_the_tenant_skips_shared_filesystems() {
     let mut node = Node::new();
+    node.tenant.policy.shared_filesystems = SharedFilesystems::Skip;
     let path = Some("/var/local-path-provisioner/pvc".into());
     node.volumes[0].source = VolumeSource { kind: SourceKind::HostPath, driver: None, path };
     assert_eq!(unbilled(&node.scan(&[]), "acme"), ["/kubepods/podu1 8:0"]);
