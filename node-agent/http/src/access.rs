@@ -25,6 +25,8 @@ const MOST_GRANTS: usize = 256;
 const STRANGER_GAP: Duration = Duration::from_millis(100);
 const REVIEW_TIMEOUT: Duration = Duration::from_secs(3);
 
+const UNREVIEWED: &str = "cannot review the token: the API server is down, or this pod may not create TokenReviews and SubjectAccessReviews\n";
+
 #[derive(Clone, Copy, PartialEq)]
 enum Verdict {
     Granted,
@@ -60,9 +62,7 @@ pub async fn guard(State(reviewer): State<Arc<Reviewer>>, request: Request, next
             let advice = format!("this user needs a ClusterRole with the verb get on the non-resource URL {route}\n");
             (StatusCode::FORBIDDEN, advice).into_response()
         }
-        Verdict::Unknown => {
-            (StatusCode::SERVICE_UNAVAILABLE, "the API server has not reviewed the token\n").into_response()
-        }
+        Verdict::Unknown => (StatusCode::SERVICE_UNAVAILABLE, UNREVIEWED).into_response(),
     }
 }
 

@@ -102,7 +102,12 @@ impl Tunnel {
             let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
             tokio::spawn(connection);
             let request = http::Request::get(route).header(http::header::HOST, "localhost").body(String::new())?;
-            let (head, body) = sender.send_request(request).await?.into_parts();
+            let (head, body) = sender
+                .send_request(request)
+                .await
+                .ok()
+                .with_context(|| format!("nothing answers on its port {port}"))?
+                .into_parts();
             let body = Limited::new(body, MAX_STATUS_BYTES).collect().await.map_err(|error| anyhow!(error))?.to_bytes();
             ensure!(head.status.is_success(), "{}: {}", head.status, String::from_utf8_lossy(&body).trim());
             Ok(body.into())

@@ -131,7 +131,8 @@ fn half_sent_requests_keep_out_neither_a_new_volume_nor_a_probe() -> Result<()> 
     let address =
         log.split_whitespace().find_map(|word| word.strip_prefix("http=")).context("no address in the log")?;
     let half_send = |_| {
-        let mut stream = TcpStream::connect(address)?;
+        let mut stream = TcpStream::connect_timeout(&address.parse()?, Duration::from_secs(10))
+            .context("the agent no longer accepts")?;
         stream.write_all(b"GET /status HTTP/1.1\r\nHost:")?;
         Ok(stream)
     };
