@@ -19,7 +19,9 @@ pub fn for_conditions(old: &[Condition], new: &[Condition]) -> Vec<Event> {
         }
         let is_good_news = old.is_some_and(is_fault) || (new.type_ == condition::ENFORCED && new.status == "True");
         let type_ = if is_fault(new) { EventType::Warning } else { is_good_news.then_some(EventType::Normal)? };
-        Some(event(type_, &new.reason, &new.message, None))
+        // The recorder folds Events that differ only in their note, and an edit may have brought another fault.
+        let action = format!("PlanGeneration{}", new.observed_generation.unwrap_or_default());
+        Some(Event { action, ..event(type_, &new.reason, &new.message, None) })
     });
     transitions.collect()
 }
