@@ -47,8 +47,8 @@ fn log_changes(old: &Assignment, new: &Assignment) {
     }
     let known: BTreeSet<_> = unenforced(old).map(|(_, volume, why)| (volume, why.reason)).collect();
     for (tenant, volume, why) in unenforced(new).filter(|(_, volume, why)| !known.contains(&(volume, why.reason))) {
-        // Every starting pod passes through the first.
-        if why.reason == reason::NOT_MOUNTED || new.problems.contains(&why.message) {
+        // Every starting pod passes through these. For a binding, the second is among the problems.
+        if matches!(why.reason, reason::NOT_MOUNTED | reason::CGROUP_NOT_FOUND) || new.problems.contains(&why.message) {
             debug!(tenant, volume, reason = why.reason, "unenforced: {}", why.message);
         } else {
             warn!(tenant, volume, reason = why.reason, "unenforced: {}", why.message);
