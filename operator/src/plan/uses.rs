@@ -4,7 +4,7 @@
 //! a use that a NodeTarget lists outlives both objects.
 
 use std::cell::LazyCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use iorm_crds::{Bypass, TargetVolume, VolumeReport};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -16,6 +16,10 @@ use crate::world::{Pod, World};
 
 /// How long a departed pod's volumes stay listed at the least.
 pub const DEPARTED_RETENTION: SignedDuration = SignedDuration::from_secs(30);
+
+/// How many volumes of one namespace a node lists for pods that do not run. A tenant can bind any number of those to a
+/// node, and would lose its limit there if they filled the NodeTarget.
+const MAX_WAITING: usize = 250;
 
 pub struct Use<'a> {
     pub node: &'a str,
@@ -56,7 +60,9 @@ pub fn find<'a>(
             uses.extend(found.map(|used| refresh(world, own_namespace, pod, used)));
         }
     }
-    for mut used in listed.into_values().flatten() {
+    let mut departed: Vec<_> = listed.into_iter().collect();
+    departed.sort_by_key(|(key, _)| *key);
+    for mut used in departed.into_iter().flat_map(|(_, uses)| uses) {
         used.volume.may_restart = false;
         used.volume.departed_at.get_or_insert_with(|| stamp(now));
         uses.push(used);
@@ -65,7 +71,21 @@ pub fn find<'a>(
         let departed_at = used.volume.departed_at.as_ref();
         departed_at.is_none_or(|time| now.duration_since(time.0) <= DEPARTED_RETENTION || is_still_mounted(world, used))
     });
+    bound_waiting(world, &mut uses);
     uses
+}
+
+fn bound_waiting(world: &World, uses: &mut Vec<Use>) {
+    let starting: HashSet<_> = world.pods.values().filter(|pod| pod.starting).map(|pod| &pod.kubelet_uid).collect();
+    let mut counts = HashMap::<_, usize>::new();
+    uses.retain(|used| {
+        if used.volume.departed_at.is_none() && !starting.contains(&used.volume.pod_uid) {
+            return true;
+        }
+        let count = counts.entry((used.node, used.volume.namespace.clone())).or_default();
+        *count += 1;
+        *count <= MAX_WAITING || is_still_mounted(world, used)
+    });
 }
 
 /// What the stored NodeTargets list, by node, pod UID and claim.

@@ -80,4 +80,8 @@ fn pods_that_never_start_neither_fill_a_node_target_nor_hide_those_that_run() {
     cluster.put::<Pod>(scratch("running", "n1", ""));
     let observed = cluster.observed();
     assert_eq!((observed.len(), &*observed[0]), (500, "n1 acme uid-running"));
+
+    cluster.tenant("acme", json!({"ephemeral": "Enforce"}));
+    let listed = cluster.listed();
+    assert!(listed.len() == 252 && listed.contains(&"n1 acme running (emptyDir)".to_owned()), "{}", listed.len());
 }
