@@ -47,8 +47,8 @@ impl Args {
 
 impl Installation {
     /// Only the API server's own word counts: while it is away, or refuses the watches, the limits stay.
-    pub async fn is_being_removed(self) -> bool {
-        let Some([mut services, mut namespace]) = self.0 else { return false };
+    pub async fn is_being_removed(&self) -> bool {
+        let Some([mut services, mut namespace]) = self.0.clone() else { return false };
         tokio::select! {
             Ok(_) = services.wait_for(|deleted| *deleted) => true,
             Ok(_) = namespace.wait_for(|deleted| *deleted) => true,
