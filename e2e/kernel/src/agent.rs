@@ -28,7 +28,9 @@ pub struct Agent {
     namespace: Option<Namespace>,
     http: SocketAddr,
     state_dir: PathBuf,
+    log: PathBuf,
     show_log: bool,
+    descriptors: Option<u32>,
 }
 
 /// What a process takes from the machine.
@@ -51,12 +53,34 @@ impl Agent {
         show_log: bool,
     ) -> Self {
         let flags = [("http-listen".into(), http.to_string().into()), ("state-dir".into(), state_dir.clone().into())];
-        Self { process: None, flags: flags.into(), cgroup, namespace, http, state_dir, show_log }
+        let log = state_dir.with_extension("log");
+        Self {
+            process: None,
+            flags: flags.into(),
+            cgroup,
+            namespace,
+            http,
+            state_dir,
+            log,
+            show_log,
+            descriptors: None,
+        }
     }
 
     /// Sets `--NAME VALUE` for the next start, in place of any earlier value.
     pub fn flag(&mut self, name: &str, value: impl Into<OsString>) {
         self.flags.insert(name.to_owned(), value.into());
+    }
+
+    /// Sets the most files that it may open, from the next start.
+    pub fn limit_descriptors(&mut self, most: u32) {
+        self.descriptors = Some(most);
+    }
+
+    /// Gives it another state folder, from the next start.
+    pub fn move_state_dir(&mut self, folder: PathBuf) {
+        self.flag("state-dir", &folder);
+        self.state_dir = folder;
     }
 
     /// Its state folder.
@@ -77,8 +101,12 @@ impl Agent {
 
     /// Starts it, and does not wait.
     pub fn spawn(&mut self) -> Result<()> {
-        let log = File::options().create(true).append(true).open(self.state_dir.with_extension("log"))?;
+        let log = File::options().create(true).append(true).open(&self.log)?;
         let mut command = Command::new(program("iorm-agent"));
+        if let Some(most) = self.descriptors {
+            command = Command::new("prlimit");
+            command.arg(format!("--nofile={most}")).arg(program("iorm-agent"));
+        }
         command.arg("run").stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         for (name, value) in &self.flags {
             command.arg(format!("--{name}")).arg(value);
@@ -164,7 +192,7 @@ impl Agent {
 
     /// All that it has printed, over all its starts.
     pub fn log(&self) -> String {
-        fs::read_to_string(self.state_dir.with_extension("log")).unwrap_or_default()
+        fs::read_to_string(&self.log).unwrap_or_default()
     }
 
     /// What it takes from the machine now.

@@ -69,7 +69,12 @@ impl Disk {
         if guest::inside() {
             return Self::null_blk(&[("irqmode", 0)]);
         }
-        let device = LoopDevice::create(16 << 20)?;
+        Self::memory(16)
+    }
+
+    /// A loop device of so many MiB.
+    pub fn memory(mib: u64) -> Result<Self> {
+        let device = LoopDevice::create(mib << 20)?;
         Self::at(device.path().to_owned(), Backing::Memory { _device: device })
     }
 

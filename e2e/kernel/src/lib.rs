@@ -6,6 +6,7 @@ mod agent;
 pub mod billing;
 pub mod calibration;
 mod disk;
+pub mod files;
 pub mod guest;
 mod load;
 pub mod nbd;

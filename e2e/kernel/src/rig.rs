@@ -12,7 +12,7 @@ use iorm_linux::DeviceNumber;
 use iorm_scratch::{Cgroup, LoopDevice, Process, Scratch};
 
 use crate::turn::Hosts;
-use crate::{Agent, Load, Network, Turn, wait_for};
+use crate::{Agent, Load, Network, Turn, guest, wait_for};
 
 const GOSSIP_PORT: u16 = 27946;
 const HTTP_PORT: u16 = 29750;
@@ -208,6 +208,10 @@ impl Rig {
         let namespace = self.network.as_ref().map(|network| network.namespace(node).clone());
         let http = (self.ip(node), HTTP_PORT).into();
         let state_dir = self.folder().join(format!("n{node}"));
+        // With no such list, it would take the bounds of another test's stopped agent for those of a lost state folder.
+        if guest::inside() && fs::create_dir(&state_dir).is_ok() {
+            let _ = fs::write(state_dir.join("dirty-limits.json"), r#"{"version":1,"content":[]}"#);
+        }
         let mut agent = Agent::new(self.daemons.clone(), namespace, http, state_dir, self.show_logs);
         agent.flag("node-name", format!("n{node}"));
         agent.flag("manifests", self.manifests());

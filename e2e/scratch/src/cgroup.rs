@@ -98,6 +98,11 @@ impl Cgroup {
         rules(&self.path).into_iter().map(|(file, rule)| format!("{file} {rule}")).collect()
     }
 
+    /// Removes all its limits.
+    pub fn lift(&self) {
+        lift(&self.path);
+    }
+
     /// Starts a command that is in this cgroup from its first instruction, and in a process group of its own.
     #[allow(unsafe_code)]
     pub fn spawn(&self, mut command: Command) -> Result<Process, Error> {

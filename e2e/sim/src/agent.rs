@@ -134,7 +134,7 @@ impl Agent {
         tenants: &Tenants,
         kernel: Kernel,
     ) {
-        let mut config = iorm_policy::throttle_config(CostModel::default(), &tenants.spec.policy, INTERVAL);
+        let mut config = iorm_policy::throttle_config(CostModel::default(), &tenants.policy, INTERVAL);
         config.quirks.separate_files = kernel.is_v1();
         config.quirks.counts_queued = kernel == Kernel::V1Totals;
         config.quirks.carryover = match kernel {
@@ -144,7 +144,7 @@ impl Agent {
         };
         let caps = volume.throttle.caps();
         let mut flow = Flow::new(volume.class, Some(index as u64 + 1));
-        flow.ceiling = iorm_policy::rates(tenants.spec.policy.per_volume);
+        flow.ceiling = iorm_policy::rates(tenants.policy.per_volume);
         self.tenants.entry(id).or_default().push(Member {
             volume: index,
             disk: tenants.disk.map(|disk| DiskId(disk as u64)),

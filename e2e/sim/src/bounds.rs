@@ -60,7 +60,7 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
     let mut findings = Vec::new();
     for (tenant, delivery) in trace.tenants.iter().enumerate() {
         let tenants = &scenario.tenants[delivery.entry];
-        if tenants.spec.policy.mode == Mode::Observe {
+        if tenants.policy.mode == Mode::Observe {
             continue;
         }
         let allowed = LONGEST_WAIT + 2.0 * tenants.request_cost() / FLOOR;
@@ -71,7 +71,7 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
             seen: delivery.longest_stall,
             allowed,
         });
-        if tenants.spec.policy.redistribution == Redistribution::Feedback {
+        if tenants.policy.redistribution == Redistribution::Feedback {
             continue;
         }
         let volumes = (delivery.hosts.len() * (tenants.volumes + tenants.latency_volumes)) as f64;
@@ -82,7 +82,7 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
             // Counters that include queued requests bill them when they are submitted, and the device sees them later.
             let queued = if scenario.kernel == Kernel::V1Totals { DEPTH as f64 } else { 1.0 };
             let grain = queued * tenants.request_cost() * volumes / tenants.limit();
-            let allowed = factor * (f64::from(tenants.spec.policy.burst_millis) / 1000.0 + SLACK) + grain;
+            let allowed = factor * (f64::from(tenants.policy.burst_millis) / 1000.0 + SLACK) + grain;
             let seen = delivery.excess(span.clone(), factor.max(floor));
             findings.push(Finding {
                 bound: if partition.is_some() { "partition" } else { "burst" },
@@ -148,7 +148,7 @@ fn spans(scenario: &Scenario) -> Vec<(Range<f64>, Option<&Fault>)> {
 
 /// 1 + cut-off hosts / hosts where a majority may take over, and otherwise 1.
 fn partition_factor(scenario: &Scenario, tenants: &Tenants, delivery: &Delivery, fault: &Fault) -> f64 {
-    if tenants.spec.policy.on_partition == OnPartition::Strict || fault.kind == FaultKind::CutLinks {
+    if tenants.policy.on_partition == OnPartition::Strict || fault.kind == FaultKind::CutLinks {
         return 1.0;
     }
     let listed_are_minority = fault.nodes.len() * 2 <= scenario.nodes;

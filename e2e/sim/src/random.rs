@@ -5,7 +5,7 @@ use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::scenario::{Fault, FaultKind, Kernel, Load, Network, Scenario, Spec, Tenants};
+use crate::scenario::{Fault, FaultKind, Kernel, Load, Network, Scenario, Tenants};
 
 const SECONDS: f64 = 30.0;
 
@@ -80,7 +80,7 @@ fn tenants(random: &mut SmallRng, nodes: usize) -> Tenants {
     let times = |limit: Option<u64>| Some(limit? * factor?);
     let burst_limits = Ceilings { iops: times(policy.limits.iops), throughput: times(policy.limits.throughput) };
     Tenants {
-        spec: Spec { policy, latency_target: None, burst_limits },
+        policy: TenantPolicy { burst_limits, ..policy },
         count: 1,
         hosts: Some(hosts),
         volumes: pick(random, [1, 1, 1, 3]),

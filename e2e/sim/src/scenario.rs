@@ -2,10 +2,9 @@
 
 use std::num::NonZeroU64;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use iorm_crds::{Ceilings, StorageTenantSpec, TenantPolicy};
+use iorm_crds::{StorageTenantSpec, TenantPolicy};
 use serde::Deserialize;
 
 const LARGEST_FILE: u64 = 1 << 20;
@@ -105,17 +104,6 @@ pub struct Disk {
     pub unattributed: f64,
 }
 
-/// What the simulator takes from the `spec` of a StorageTenant.
-#[derive(Clone, Debug)]
-pub struct Spec {
-    /// Its limits and settings.
-    pub policy: TenantPolicy,
-    /// Its `latencyTarget`.
-    pub latency_target: Option<Duration>,
-    /// Its `burstLimits`.
-    pub burst_limits: Ceilings,
-}
-
 /// The network between agents.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
@@ -141,8 +129,8 @@ impl Default for Network {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Tenants {
     /// The `spec` of a StorageTenant.
-    #[serde(deserialize_with = "spec")]
-    pub spec: Spec,
+    #[serde(rename = "spec", deserialize_with = "spec")]
+    pub policy: TenantPolicy,
     /// How many such tenants there are. Each one's hot spot starts one host further on.
     #[serde(default = "one")]
     pub count: usize,
@@ -176,7 +164,7 @@ fn block() -> u64 {
     8 << 10
 }
 
-fn spec<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Spec, D::Error> {
+fn spec<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<TenantPolicy, D::Error> {
     use serde::de::Error;
     let spec = serde_json::Value::deserialize(deserializer)?;
     let manifest = serde_json::json!({"apiVersion": iorm_crds::API_VERSION, "kind": "StorageTenant", "metadata": {"name": "simulated"}, "spec": spec});
@@ -185,9 +173,7 @@ fn spec<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Spec, D::Er
         return Err(Error::custom(error));
     }
     let spec = StorageTenantSpec::deserialize(spec).map_err(Error::custom)?;
-    let policy = spec.policy().map_err(Error::custom)?;
-    let latency_target = policy.latency_target_micros.map(Duration::from_micros);
-    Ok(Spec { latency_target, burst_limits: policy.burst_limits, policy })
+    spec.policy().map_err(Error::custom)
 }
 
 /// A tenant's load from some moment on.
@@ -352,7 +338,7 @@ impl Scenario {
 impl Tenants {
     /// Quanta a second, of these requests, that the tighter limit allows.
     pub fn limit(&self) -> f64 {
-        let limits = self.spec.policy.limits;
+        let limits = self.policy.limits;
         let by_bytes = limits.throughput.map(|bytes| bytes as f64 / self.request_size as f64 * self.request_cost());
         limits.iops.map(|iops| iops as f64).into_iter().chain(by_bytes).fold(f64::INFINITY, f64::min)
     }

@@ -263,12 +263,7 @@ impl<'a> World<'a> {
                 agent.open(agent.clock(now), id, index, volume, tenants, scenario.kernel);
             }
             let hosts: Vec<_> = delivery.hosts.iter().copied().filter(present).map(node_name).collect();
-            agent.node.set_tenant(
-                agent.clock(now),
-                id,
-                iorm_policy::policy(&tenants.spec.policy, tenants.spec.burst_limits, tenants.spec.latency_target),
-                Hosts::Named(&hosts),
-            );
+            agent.node.set_tenant(agent.clock(now), id, iorm_policy::policy(&tenants.policy), Hosts::Named(&hosts));
             machine.credits.remove(&id).into_iter().for_each(|credit| agent.node.restore_credit(id, credit));
         }
         Ok(())

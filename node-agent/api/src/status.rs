@@ -103,6 +103,8 @@ pub mod condition {
     pub const LATENCY: &str = "LatencyMeasured";
     /// Every write of a limit has returned. One blocks while its disk's queue is frozen.
     pub const DISKS: &str = "DisksResponsive";
+    /// Every bound on dirty data that this kernel can have has been written.
+    pub const DIRTY_DATA: &str = "DirtyDataBounded";
 }
 
 /// One fact about the node's health.

@@ -44,7 +44,6 @@ pub struct Flow {
     pub(crate) gauge: Gauge,
     pub(crate) mirror: Gauge,
     pub(crate) unbilled: Usage,
-    pub(crate) arrears: Usage,
     pub(crate) allowance: Allowance,
     /// Whether the last step saw it throttled; `None` before its first step.
     pub(crate) seen_throttled: Option<bool>,
@@ -67,7 +66,6 @@ impl Flow {
             gauge: Gauge::default(),
             mirror: Gauge::default(),
             unbilled: Usage::default(),
-            arrears: Usage::default(),
             allowance: Allowance::UNLIMITED,
             seen_throttled: None,
             surging: false,
@@ -104,12 +102,6 @@ impl Flow {
         self.overshoot.record(elapsed, used);
         self.gauge.record(elapsed, used, throttled);
         self.mirror.record(elapsed, mirrored, false);
-    }
-
-    /// Bills I/O that says nothing about the load to come, such as the last flush of a pod. The tenant repays it
-    /// with up to half of its limit.
-    pub fn bill_once(&mut self, used: Usage) {
-        self.arrears += used;
     }
 
     /// Stands in for a sample that could not be read. The load is taken to go on, since zero would free its budget.

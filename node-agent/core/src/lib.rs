@@ -14,6 +14,7 @@ mod flow;
 pub mod gossip;
 mod ids;
 mod keyed;
+pub mod lift;
 mod limiter;
 mod node;
 mod overshoot;

@@ -12,10 +12,10 @@ use crate::cost::CostModel;
 use crate::flow::Flow;
 use crate::gossip::{Gossip, Keys, Settings, Statistics, Transmit};
 use crate::ids::{NodeId, TenantId};
-use crate::keyed::PerDimension;
-use crate::policy::{Policy, Rates};
+use crate::policy::Policy;
 use crate::tenant::{Credit, Hosts, Tenant, TenantView, Trigger};
 use crate::timing::Timing;
+use crate::usage::Usage;
 
 /// The most flows that are read in one fast sample. It bounds what fast hand-overs cost on a full node.
 const FAST_SAMPLED_FLOWS: usize = 24;
@@ -49,8 +49,6 @@ pub struct Node {
     random: SmallRng,
     gossip: Gossip,
     tenants: BTreeMap<TenantId, Tenant>,
-    /// The seconds of their limits that tenants which have left still owe. A tenant leaves between two of its Jobs.
-    arrears: BTreeMap<TenantId, PerDimension<f64>>,
     capacity: Capacity,
     hosts_changed: bool,
     next_interval: Duration,
@@ -70,7 +68,6 @@ impl Node {
             gossip: Gossip::new(&config.name, config.address, config.keys, timing, &config.model, &mut random),
             random,
             tenants: BTreeMap::new(),
-            arrears: BTreeMap::new(),
             capacity: Capacity::new(config.interval),
             hosts_changed: false,
             next_interval: now + config.interval,
@@ -102,28 +99,30 @@ impl Node {
             .entry(id)
             .or_insert_with(|| Tenant::new(now, id, policy, self.gossip.id, self.timing, self.random.random()));
         tenant.configure(now, policy, hosts, &self.gossip);
-        self.arrears.remove(&id).into_iter().for_each(|seconds| tenant.restore_arrears(seconds));
         self.capacity.set_latency_target(id, policy.latency_target.filter(|_| policy.enforce));
         self.hosts_changed = true;
         self.next_change = Some(now);
     }
 
-    /// What to hand to the next agent on this host, for a tenant whose burst is longer than a second.
+    /// What to hand to the next agent on this host, for a tenant that has a debt or a long burst.
     pub fn credit(&self, id: TenantId) -> Option<Credit> {
         self.tenants.get(&id)?.credit()
     }
 
-    /// Gives a tenant that has just been added the [`credit`](Self::credit) that it had under the last agent.
+    /// Gives a tenant that has just been added the [`credit`](Self::credit) that it had here before.
     pub fn restore_credit(&mut self, id: TenantId, credit: Credit) {
         self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.restore_credit(credit));
     }
 
+    /// Bills I/O that a lift has let through, which says nothing about the load to come. What the tenant's savings do
+    /// not cover, it repays with up to half of its limit.
+    pub fn bill_flush(&mut self, id: TenantId, flushed: Usage) {
+        self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.bill_flush(flushed));
+    }
+
     /// Removes a tenant.
     pub fn remove_tenant(&mut self, id: TenantId) {
-        if let Some(tenant) = self.tenants.remove(&id) {
-            self.arrears.insert(id, tenant.arrears());
-            self.hosts_changed = true;
-        }
+        self.hosts_changed |= self.tenants.remove(&id).is_some();
         self.capacity.remove_tenant(id);
     }
 
@@ -198,10 +197,6 @@ impl Node {
         if std::mem::take(&mut self.hosts_changed) {
             self.gossip.set_expected(self.tenants.values().flat_map(Tenant::expected_hosts).collect());
         }
-        self.arrears.retain(|_, owed| {
-            *owed = owed.map(|seconds| (seconds - self.timing.interval.as_secs_f64()).max(0.0));
-            *owed != PerDimension::default()
-        });
         let mut missed = BTreeSet::new();
         let mut ask = false;
         for tenant in self.tenants.values_mut() {
@@ -260,34 +255,4 @@ impl Node {
 
 fn is_fast_sampled(tenant: &Tenant) -> bool {
     tenant.wants_fast_samples() && tenant.flows <= FAST_SAMPLED_FLOWS
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::keyed::Class;
-    use crate::usage::Usage;
-
-    #[test]
-    fn a_tenant_that_comes_back_still_owes_for_its_flush_less_the_time_that_it_was_away() {
-        let (id, quantum, hosts) = (TenantId::of("acme"), Duration::from_millis(200), ["a".to_owned()]);
-        let (address, keys) = (SocketAddr::from(([127, 0, 0, 1], 1)), Keys::new(&[7; 32]).unwrap());
-        let mut node = Node::new(
-            Duration::ZERO,
-            NodeConfig { name: "a".into(), address, keys, interval: quantum, model: CostModel::default(), seed: 1 },
-        );
-        let mut flow = Flow::new(Class::Bulk, None);
-        let mut credit_in = |node: &mut Node, interval: u32, flushed: f64| {
-            let policy = Policy::new(Rates::ceilings(Some(100), None));
-            node.set_tenant(quantum * (interval - 1), id, policy, Hosts::Named(&hosts));
-            flow.bill_once(Usage { charge: flushed, ..Usage::default() });
-            node.due(quantum * interval);
-            node.step(quantum * interval, id, &mut [&mut flow]);
-            node.tenant(id).unwrap().credit.round()
-        };
-        assert_eq!(credit_in(&mut node, 1, 6000.0), -60.0);
-        node.remove_tenant(id);
-        (2..52).for_each(|interval| _ = node.due(quantum * interval));
-        assert_eq!(credit_in(&mut node, 52, 0.0), -50.0);
-    }
 }

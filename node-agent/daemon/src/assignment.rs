@@ -1,7 +1,6 @@
 //! What a policy source hands to the governor: this node's tenants, and where their volumes are.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use iorm_crds::{Ceilings, DiskProfile, Hardware, TenantPolicy, VolumeClass};
 use iorm_linux::DeviceNumber;
@@ -26,10 +25,6 @@ pub struct Assignment {
 pub struct TenantAssignment {
     /// The tenant's limits and settings.
     pub policy: TenantPolicy,
-    /// The 99th percentile of latency to hold for its requests.
-    pub latency_target: Option<Duration>,
-    /// The fastest that its credit is spent. An absent figure means three times the limit.
-    pub burst_limits: Ceilings,
     /// The nodes that are expected to host the tenant: sorted, and with this one.
     pub hosts: Vec<String>,
     /// Whether storage servers on this node may admit the tenant through the gate.

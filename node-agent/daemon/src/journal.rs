@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::cgroup_device::CgroupDevice;
+use crate::saver::Saver;
 
 const VERSION: u32 = 1;
 /// How long to wait for an agent that is on its way out.
@@ -25,9 +26,8 @@ struct Stored {
 
 #[derive(Debug)]
 pub struct Journal {
-    path: PathBuf,
+    saver: Saver,
     entries: BTreeSet<CgroupDevice>,
-    fault: Option<String>,
     _lock: File,
 }
 
@@ -51,48 +51,29 @@ impl Journal {
             let _ = fs::rename(&path, aside);
             BTreeSet::new()
         });
-        Ok(Self { path, entries, fault: None, _lock: lock })
+        Ok(Self { saver: Saver::new(path), entries, _lock: lock })
     }
 
     pub fn entries(&self) -> &BTreeSet<CgroupDevice> {
         &self.entries
     }
 
-    /// Why the last save failed. Limits are enforced all the same.
-    pub fn fault(&self) -> Option<&str> {
-        self.fault.as_deref()
+    /// Why the file is behind. Limits are enforced all the same.
+    pub fn fault(&self) -> Option<String> {
+        const FIX: &str = "after a crash some limits might outlive their tenant, so free space there, or thaw it";
+        self.saver.fault().map(|fault| format!("{fault}; {FIX}"))
     }
 
+    /// Replaces the entries. New ones are on the disk when this returns, unless the folder is slow.
     pub fn save(&mut self, entries: BTreeSet<CgroupDevice>) {
         if entries != self.entries {
-            self.entries = entries;
-            self.write();
+            let (has_grown, stored) = (!entries.is_subset(&self.entries), Stored { version: VERSION, entries });
+            serde_json::to_vec(&stored).into_iter().for_each(|bytes| self.saver.offer(bytes));
+            self.entries = stored.entries;
+            if has_grown {
+                self.saver.settle();
+            }
         }
-    }
-
-    pub fn retry(&mut self) {
-        if self.fault.is_some() {
-            self.write();
-        }
-    }
-
-    /// There is no `fsync`: a crash of the machine removes the limits too.
-    fn write(&mut self) {
-        let draft = self.path.with_extension("json.new");
-        let written = serde_json::to_vec(&Stored { version: VERSION, entries: self.entries.clone() })
-            .map_err(io::Error::from)
-            .and_then(|bytes| fs::write(&draft, bytes))
-            .and_then(|()| fs::rename(&draft, &self.path));
-        let fault = written.err().map(|error| {
-            format!(
-                "cannot write {}: {error}; after a crash some limits might outlive their tenant, so free space there",
-                self.path.display()
-            )
-        });
-        if let (Some(message), None) = (&fault, &self.fault) {
-            warn!("{message}");
-        }
-        self.fault = fault;
     }
 }
 
@@ -122,6 +103,7 @@ mod tests {
         assert_eq!(entries, [CgroupDevice { cgroup: "/acme/db-0".into(), device: "7:3".parse().unwrap() }].into());
         journal.save(BTreeSet::new());
         journal.save(entries);
+        drop(journal);
         assert_eq!(fs::read_to_string(path).unwrap(), VERSION_1);
     }
 

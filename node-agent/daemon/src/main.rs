@@ -13,10 +13,10 @@ mod leaks;
 mod metrics;
 mod release;
 mod run;
+mod saver;
 mod sources;
 mod state_file;
 mod uninstall;
-mod worker;
 mod writeback;
 
 use std::process::ExitCode;

@@ -171,6 +171,7 @@ impl Collector for Snapshot {
         let conditions = status
             .conditions
             .iter()
+            .filter(|condition| condition.reason != "SwitchedOff")
             .map(|condition| (vec![("type", condition.type_.as_str())], condition.status.into()));
         family(
             encoder,

@@ -8,7 +8,7 @@ use iorm_linux::cgroup::Hierarchy;
 
 use crate::governor::Removal;
 use crate::journal::Journal;
-use crate::writeback::{MemoryHigh, Record};
+use crate::writeback::{self, Record};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -33,7 +33,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut journal = Journal::open(&args.state_dir)?;
     let mut left = journal.entries().clone();
     left.retain(|entry| {
-        Removal::new(&hierarchy, entry, &BTreeSet::new()).run().inspect_err(|error| eprintln!("{error}")).is_err()
+        let removed = Removal::new(&hierarchy, entry, &BTreeSet::new()).run().inspect_err(|error| eprintln!("{error}"));
+        !writeback::release_cache(&hierarchy, &entry.cgroup) || removed.is_err()
     });
     println!("released {} of {} limits", journal.entries().len() - left.len(), journal.entries().len());
     journal.save(left);
@@ -41,10 +42,6 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     for device in record.devices() {
         record.restore(device).unwrap_or_else(|error| eprintln!("cannot unbound the dirty data of {device}: {error}"));
     }
-    let released = MemoryHigh::open(&hierarchy, &args.state_dir).release(&hierarchy);
-    ensure!(
-        released && journal.entries().is_empty() && record.devices().is_empty(),
-        "some limits remain; run this again as root"
-    );
+    ensure!(journal.entries().is_empty() && record.devices().is_empty(), "some limits remain; run this again as root");
     Ok(())
 }

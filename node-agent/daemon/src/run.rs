@@ -39,8 +39,8 @@ pub struct Args {
     /// Where the host's /sys/devices/virtual/bdi is mounted, in which dirty data is bounded
     #[arg(long, env = "IORM_BDI_ROOT", value_name = "DIR", default_value = iorm_linux::bdi::ROOT)]
     bdi_root: PathBuf,
-    /// Whether to slow a Job with memory.high while its tenant owes for flushes, where dirty data has no other bound
-    #[arg(long, env = "IORM_JOB_MEMORY_HIGH", value_name = "BOOL", default_value_t = false, action = clap::ArgAction::Set)]
+    /// Whether to limit a pod's page cache with memory.high while its tenant owes for flushes
+    #[arg(long, env = "IORM_JOB_MEMORY_HIGH", value_name = "BOOL", default_value_t = true, action = clap::ArgAction::Set)]
     job_memory_high: bool,
     /// The size of one quantum; the same on all agents
     #[arg(long, env = "IORM_BASELINE_BLOCK", value_name = "BYTES", default_value = "8Ki", value_parser = size)]
@@ -96,7 +96,7 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(args.large_threshold >= args.baseline_block, "--large-threshold is less than --baseline-block; raise it");
-    args.log_format.install("info", Some("RUST_LOG"));
+    let _log = args.log_format.install_non_blocking("info", Some("RUST_LOG"));
     // Each cgroup holds up to three descriptors. If this fails, the volumes beyond the limit say why.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });

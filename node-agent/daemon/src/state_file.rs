@@ -1,7 +1,7 @@
 //! A file of the state folder, with the version of its format.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs;
+use std::io::ErrorKind;
 use std::marker::PhantomData;
 use std::path::PathBuf;
 
@@ -9,6 +9,8 @@ use anyhow::ensure;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
+
+use crate::saver::Saver;
 
 const VERSION: u32 = 1;
 
@@ -20,19 +22,17 @@ struct Envelope<T> {
 
 /// One file. No failure is fatal: the copy only matters after a restart at a bad moment.
 pub struct StateFile<T> {
-    path: PathBuf,
-    /// What a failed write left to try again.
-    unwritten: Option<Vec<u8>>,
+    saver: Saver,
     content: PhantomData<T>,
 }
 
 impl<T: Serialize + DeserializeOwned> StateFile<T> {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, unwritten: None, content: PhantomData }
+        Self { saver: Saver::new(path), content: PhantomData }
     }
 
     pub fn load(&self) -> Option<T> {
-        let bytes = match fs::read(&self.path) {
+        let bytes = match fs::read(self.saver.path()) {
             Err(error) if error.kind() == ErrorKind::NotFound => return None,
             other => other.map_err(anyhow::Error::from),
         };
@@ -41,36 +41,20 @@ impl<T: Serialize + DeserializeOwned> StateFile<T> {
             ensure!(version == VERSION, "it has version {version}, and this release reads {VERSION}");
             Ok(serde_json::from_slice::<Envelope<T>>(&bytes)?.content)
         });
-        content.inspect_err(|error| warn!(path = ?self.path, %error, "ignoring a saved file")).ok()
+        content.inspect_err(|error| warn!(path = ?self.saver.path(), %error, "ignoring a saved file")).ok()
     }
 
+    /// Starts to save `content`, and returns at once.
+    pub fn offer(&mut self, content: &T) {
+        serde_json::to_vec(&Envelope { version: VERSION, content })
+            .into_iter()
+            .for_each(|bytes| self.saver.offer(bytes));
+    }
+
+    /// Saves `content`, and waits for that unless the folder is slow.
     pub fn store(&mut self, content: &T) {
-        let was_saved = self.is_saved();
-        self.unwritten = serde_json::to_vec(&Envelope { version: VERSION, content }).ok();
-        if let (Err(error), true) = (self.flush(), was_saved) {
-            warn!(path = ?self.path, %error, "cannot save a file; will try again");
-        }
-    }
-
-    /// Whether the file has what was last stored.
-    pub fn is_saved(&self) -> bool {
-        self.unwritten.is_none()
-    }
-
-    /// Repeats a write that failed, so that a state folder that was full does not keep stale policy.
-    pub fn retry(&mut self) {
-        // The failure has been logged once.
-        let _ = self.flush();
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        let Some(bytes) = &self.unwritten else { return Ok(()) };
-        let draft = self.path.with_extension("tmp");
-        // Not synced: that could take seconds on a busy disk, and a copy that a power cut tore is only ignored.
-        File::create(&draft)?.write_all(bytes)?;
-        fs::rename(draft, &self.path)?;
-        self.unwritten = None;
-        Ok(())
+        self.offer(content);
+        self.saver.settle();
     }
 }
 
@@ -89,16 +73,5 @@ mod tests {
             fs::write(&path, text).unwrap();
             assert_eq!(saved.load(), expected, "{text}");
         }
-    }
-
-    #[test]
-    fn a_failed_write_is_made_up_for() {
-        let folder = tempfile::tempdir().unwrap();
-        let mut saved = StateFile::new(folder.path().join("state/policy.json"));
-        saved.store(&7);
-        fs::create_dir(folder.path().join("state")).unwrap();
-        assert_eq!(saved.load(), None);
-        saved.retry();
-        assert_eq!(saved.load(), Some(7));
     }
 }

@@ -1,5 +1,6 @@
 //! The limits on a disk's dirty page cache, which the kernel keeps in its backing device info (bdi). They need Linux 6.2.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -44,20 +45,32 @@ impl Bdi {
         Self(root.join(disk.to_string()))
     }
 
+    /// Tells other agents on this kernel that its bound is in use, for as long as the file is open. `None` if one of
+    /// them has said so.
+    pub fn claim(&self) -> Option<File> {
+        File::open(&self.0).ok().filter(|folder| folder.try_lock().is_ok())
+    }
+
     /// Fails with `NotFound` if the disk is gone, or the kernel is too old.
     pub fn limits(&self) -> io::Result<DirtyLimits> {
         let read = |name| fs::read_to_string(self.0.join(name))?.trim().parse::<u32>().map_err(io::Error::other);
         Ok(DirtyLimits { strict: read(STRICT)? != 0, min_ratio: read(MIN)?, max_ratio: read(MAX)? })
     }
 
-    /// Writes the settings that differ from the `present` ones, in an order that never has the minimum above the maximum.
+    /// Writes the settings that differ from the `present` ones, in an order that never has the minimum above the maximum,
+    /// and no strict limit without both.
     pub fn set_limits(&self, limits: DirtyLimits, present: DirtyLimits) -> io::Result<()> {
         let (min, max) = ((MIN, limits.min_ratio, present.min_ratio), (MAX, limits.max_ratio, present.max_ratio));
         let strict = (STRICT, limits.strict.into(), present.strict.into());
-        let order = if limits.min_ratio < present.min_ratio { [strict, min, max] } else { [max, strict, min] };
+        let order = if limits.min_ratio < present.min_ratio { [strict, min, max] } else { [max, min, strict] };
         let mut changes = order.into_iter().filter(|(_, new, old)| new != old);
         changes.try_for_each(|(name, value, _)| fs::write(self.0.join(name), value.to_string()))
     }
+}
+
+/// The disks that have a folder in `root`.
+pub fn disks(root: &Path) -> Vec<DeviceNumber> {
+    sysfs::entries(root).iter().filter_map(|folder| folder.file_name()?.to_str()?.parse().ok()).collect()
 }
 
 /// Whether a disk's own bdi governs its page cache. btrfs makes one of its own.

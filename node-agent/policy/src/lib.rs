@@ -41,12 +41,12 @@ pub fn rates(ceilings: api::Ceilings) -> Rates {
 }
 
 /// The policy as the controller takes it.
-pub fn policy(policy: &TenantPolicy, burst_limits: api::Ceilings, latency_target: Option<Duration>) -> Policy {
+pub fn policy(policy: &TenantPolicy) -> Policy {
     let controller = policy.controller;
     Policy {
         limits: rates(policy.limits),
-        burst_limits: rates(burst_limits),
-        latency_target,
+        burst_limits: rates(policy.burst_limits),
+        latency_target: policy.latency_target_micros.map(Duration::from_micros),
         burst: Duration::from_millis(policy.burst_millis.into()),
         redistribution: match policy.redistribution {
             api::Redistribution::Adaptive => Redistribution::Adaptive,

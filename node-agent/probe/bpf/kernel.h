@@ -59,8 +59,10 @@ struct request {
     void *end_io;
 };
 
+enum cgroup_subsys_id { io_cgrp_id };
+
 struct css_set {
-    struct cgroup *dfl_cgrp;
+    struct cgroup_subsys_state *subsys[1];
 };
 
 struct task_struct {
@@ -94,16 +96,26 @@ struct wb_writeback_work {
 
 enum { REQ_OP_MASK = 0xff, REQ_OP_DISCARD = 3, REQ_OP_WRITE_ZEROES = 9, REQ_META = 1 << 12 };
 enum { PF_WQ_WORKER = 0x20, PF_KSWAPD = 0x20000, PF_KTHREAD = 0x200000 };
-enum { BPF_MAP_TYPE_HASH = 1, BPF_MAP_TYPE_ARRAY = 2, BPF_MAP_TYPE_RINGBUF = 27, BPF_F_MMAPABLE = 1 << 10 };
-enum { BPF_NOEXIST = 1 };
+enum { BPF_MAP_TYPE_HASH = 1, BPF_MAP_TYPE_ARRAY = 2, BPF_MAP_TYPE_LRU_HASH = 9, BPF_MAP_TYPE_RINGBUF = 27 };
+enum { BPF_NOEXIST = 1, BPF_F_MMAPABLE = 1 << 10 };
 
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
 static long (*const bpf_map_update_elem)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
+static long (*const bpf_map_delete_elem)(void *map, const void *key) = (void *)3;
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
+static u64 (*const bpf_get_current_pid_tgid)(void) = (void *)14;
+static long (*const bpf_probe_read_kernel)(void *to, u32 size, const void *from) = (void *)113;
 static long (*const bpf_ringbuf_output)(void *ring, void *data, u64 size, u64 flags) = (void *)130;
 static struct task_struct *(*const bpf_get_current_task_btf)(void) = (void *)158;
 
 #define SECTION(name) __attribute__((section(name), used))
+// A field behind a pointer that the verifier knows nothing of, as the arguments of a raw tracepoint are.
+#define READ(field)                                                                                                    \
+    ({                                                                                                                 \
+        typeof(field) value = 0;                                                                                       \
+        bpf_probe_read_kernel(&value, sizeof value, &(field));                                                         \
+        value;                                                                                                         \
+    })
 #define INLINE static inline __attribute__((always_inline))
 
 // A map is declared by a type, in which each number is the length of an array.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
 //
-// Programs that only count: one prices each bio, one times each request, and two tell who waits for whose writeback.
+// Programs that only count: one prices each bio, one times each request, and the rest tell who waits for whose writes.
 // The kernel lets only GPL-compatible programs read its structures, which is why this folder has a second licence.
 
 #include "kernel.h"
@@ -49,6 +49,7 @@ struct waits {
     u64 outsiders;
     u64 journals;
     u64 flushers;
+    u64 checkpoints;
 };
 
 // Each `keys` map gives an index into its `slots`. The loader sets their sizes.
@@ -59,6 +60,29 @@ MAP(iorm_time_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct histogram);
 MAP(iorm_wait_keys, BPF_MAP_TYPE_HASH, 0, struct key, u32);
 MAP(iorm_wait_slots, BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, u32, struct waits);
 MAP(iorm_pricing, BPF_MAP_TYPE_ARRAY, 0, u32, struct pricing);
+
+// The watched cgroup that first waited for each inode's writeback, where the kernel gives that writeback no owner.
+struct {
+    int (*type)[BPF_MAP_TYPE_LRU_HASH];
+    int (*max_entries)[4096];
+    u64 *key;
+    u64 *value;
+} iorm_syncers SECTION(".maps");
+
+// See `Fsync` in src/waits.rs.
+struct fsync {
+    u64 disk;
+    u64 tenant;
+    u64 since;
+};
+
+// The tasks that are submitting the data of an ext4 file.
+struct {
+    int (*type)[BPF_MAP_TYPE_LRU_HASH];
+    int (*max_entries)[1024];
+    u64 *key;
+    struct fsync *value;
+} iorm_fsyncs SECTION(".maps");
 
 // Only its being readable matters, so one page is enough.
 struct {
@@ -197,27 +221,37 @@ INLINE struct waits *nearest_waits(struct cgroup_subsys_state *css, struct key *
     return 0;
 }
 
-// Counts that the current task is about to wait for one cgroup's writeback to one filesystem.
-INLINE int count_wait(struct bdi_writeback *writeback, struct super_block *filesystem) {
-    if (!writeback || !filesystem)
+// The current task's cgroup in the hierarchy of the I/O controller, be that v1 or v2.
+INLINE struct cgroup_subsys_state *current_io_cgroup(void) {
+    struct css_set *cgroups = bpf_get_current_task_btf()->cgroups;
+    return cgroups ? cgroups->subsys[__builtin_preserve_enum_value(*(enum cgroup_subsys_id *)io_cgrp_id, 1)] : 0;
+}
+
+// Counts that the current task is about to wait for one cgroup's writeback to one filesystem, or to one file of it.
+INLINE int count_wait(struct bdi_writeback *writeback, struct super_block *filesystem, u64 inode) {
+    if (!filesystem)
         return 0;
     // btrfs names no device.
     struct block_device *device = filesystem->s_bdev;
     struct key owner = {.disk = device ? disk_of(device) : ANY_DISK}, waiter = {.disk = ANY_DISK};
-    struct waits *waits = nearest_waits(writeback->blkcg_css, &owner);
-    struct task_struct *task = bpf_get_current_task_btf();
-    u32 flags = task->flags;
-    if (!waits || flags & PF_KSWAPD)
-        return 0;
-    if (flags & PF_KTHREAD) {
-        __sync_fetch_and_add(flags & PF_WQ_WORKER ? &waits->flushers : &waits->journals, 1);
-        return 0;
+    struct waits *waits = writeback ? nearest_waits(writeback->blkcg_css, &owner) : 0;
+    struct waits *own = nearest_waits(current_io_cgroup(), &waiter);
+    if (!waits && inode && !(writeback && writeback->blkcg_css->parent)) {
+        // On cgroup v1 a limit holds only the writeback that a cgroup starts itself, as in fsync, and then waits for.
+        u64 *syncer = bpf_map_lookup_elem(&iorm_syncers, &inode);
+        owner.cgroup = syncer ? *syncer : 0;
+        u32 *index = bpf_map_lookup_elem(&iorm_wait_keys, &owner);
+        waits = index ? bpf_map_lookup_elem(&iorm_wait_slots, index) : 0;
+        if (own && !waits)
+            bpf_map_update_elem(&iorm_syncers, &inode, &waiter.cgroup, 0);
     }
 
-    struct css_set *cgroups = task->cgroups;
-    struct cgroup *cgroup = cgroups ? cgroups->dfl_cgrp : 0;
-    struct waits *own = cgroup ? nearest_waits(&cgroup->self, &waiter) : 0;
-    if (!own || (waiter.cgroup != owner.cgroup && own->tenant != waits->tenant))
+    u32 flags = bpf_get_current_task_btf()->flags;
+    if (!waits || flags & PF_KSWAPD)
+        return 0;
+    if (flags & PF_KTHREAD)
+        __sync_fetch_and_add(flags & PF_WQ_WORKER ? &waits->flushers : &waits->journals, 1);
+    else if (!own || (waiter.cgroup != owner.cgroup && own->tenant != waits->tenant))
         __sync_fetch_and_add(&waits->outsiders, 1);
     return 0;
 }
@@ -225,12 +259,42 @@ INLINE int count_wait(struct bdi_writeback *writeback, struct super_block *files
 // The tracepoint fires in a task that syncs, freezes or unmounts a filesystem, once for each cgroup with dirty files.
 SECTION("tp_btf/writeback_queue") int iorm_sync(u64 *arguments) {
     struct wb_writeback_work *work = (struct wb_writeback_work *)arguments[1];
-    return count_wait((struct bdi_writeback *)arguments[0], work->sb);
+    return count_wait((struct bdi_writeback *)arguments[0], work->sb, 0);
 }
 
 // The tracepoint fires in any task that waits for a page whose write has been submitted.
 SECTION("tp_btf/folio_wait_writeback") int iorm_wait(u64 *arguments) {
     struct address_space *mapping = (struct address_space *)arguments[1];
     struct inode *inode = mapping ? mapping->host : 0;
-    return inode ? count_wait(inode->i_wb, inode->i_sb) : 0;
+    return inode ? count_wait(inode->i_wb, inode->i_sb, (u64)inode) : 0;
+}
+
+// The tracepoint fires in the task that finds an ext4 journal full. That task writes the journal's blocks to their
+// places, under its own limit, and holds a lock that every other writer of the filesystem then needs.
+SECTION("raw_tp/jbd2_checkpoint") int iorm_checkpoint(void) {
+    struct waits *own = nearest_waits(current_io_cgroup(), &(struct key){.disk = ANY_DISK});
+    if (own)
+        __sync_fetch_and_add(&own->checkpoints, 1);
+    return 0;
+}
+
+// Each write of new blocks to ext4 reserves room in the journal until it has completed. Writes that wait for a limit
+// can hold all of that room, and another task's fsync then sleeps between these two tracepoints.
+SECTION("raw_tp/ext4_writepages") int iorm_submit(u64 *arguments) {
+    if (bpf_get_current_task_btf()->flags & PF_KTHREAD)
+        return 0;
+    struct inode *inode = (struct inode *)arguments[0];
+    struct super_block *filesystem = READ(inode->i_sb);
+    struct block_device *device = READ(filesystem->s_bdev);
+    struct gendisk *disk = READ(device->bd_disk);
+    struct waits *own = nearest_waits(current_io_cgroup(), &(struct key){.disk = ANY_DISK});
+    struct fsync fsync = {(u64)READ(disk->major) << 32 | (u32)READ(disk->first_minor), own ? own->tenant : 0,
+                          bpf_ktime_get_ns()};
+    bpf_map_update_elem(&iorm_fsyncs, &(u64){bpf_get_current_pid_tgid()}, &fsync, 0);
+    return 0;
+}
+
+SECTION("raw_tp/ext4_writepages_result") int iorm_submitted(void) {
+    bpf_map_delete_elem(&iorm_fsyncs, &(u64){bpf_get_current_pid_tgid()});
+    return 0;
 }

@@ -22,6 +22,7 @@ use std::time::Duration;
 use aya::maps::{Array, Map, MapData, RingBuf};
 use aya::{Btf, Ebpf, EbpfLoader};
 use iorm_core::cost::{CostModel, Direction};
+use iorm_core::lift::Waits;
 use iorm_linux::DeviceNumber;
 
 pub use crate::cost::{Counts, MAX_WATCHES, Tally, Watch};
@@ -31,7 +32,7 @@ pub use crate::error::{LatencyError, Unavailable, WatchError};
 pub use crate::latency::{LatencyWatch, MAX_LATENCY_WATCHES};
 use crate::on_demand::{OnDemand, program};
 use crate::table::{Table, take_map};
-pub use crate::waits::{WaitWatch, Waits};
+pub use crate::waits::WaitWatch;
 
 const BTF: &str = "/sys/kernel/btf/vmlinux";
 const COST_PROGRAM: &str = "iorm_count";
@@ -48,6 +49,8 @@ pub struct Probe {
     timing: OnDemand,
     waits: Table<{ waits::WORDS }>,
     waiting: [OnDemand; 2],
+    ext4: [OnDemand; 3],
+    fsyncs: waits::Fsyncs,
 }
 
 impl Probe {
@@ -74,6 +77,11 @@ impl Probe {
             OnDemand::load(&mut ebpf, &btf, "iorm_sync", &["writeback_queue"]),
             OnDemand::load(&mut ebpf, &btf, "iorm_wait", &["folio_wait_writeback", "wait_on_page_writeback"]),
         ];
+        let ext4 = [
+            OnDemand::load(&mut ebpf, &btf, "iorm_checkpoint", &["jbd2_checkpoint"]),
+            OnDemand::load(&mut ebpf, &btf, "iorm_submitted", &["ext4_writepages_result"]),
+            OnDemand::load(&mut ebpf, &btf, "iorm_submit", &["ext4_writepages"]),
+        ];
         let Map::RingBuf(alarms) = take_map(&mut ebpf, "iorm_alarms")? else {
             return Err(io::Error::other("iorm_alarms is not a ring buffer"));
         };
@@ -83,10 +91,12 @@ impl Probe {
             pricing: take_map(&mut ebpf, "iorm_pricing")?.try_into().map_err(flatten)?,
             costs: Table::take(&mut ebpf, cost::LAYOUT)?,
             latencies: Table::take(&mut ebpf, latency::LAYOUT)?,
+            fsyncs: take_map(&mut ebpf, "iorm_fsyncs")?.try_into().map_err(flatten)?,
             waits: Table::take(&mut ebpf, waits::LAYOUT)?,
             ebpf,
             timing,
             waiting,
+            ext4,
         };
         probe.set_model(model)?;
         program(&mut probe.ebpf, COST_PROGRAM)?.attach().map_err(flatten)?;
@@ -173,11 +183,13 @@ impl Probe {
         (0..).map(latency::upper_edge).zip(self.latencies.read(&watch.0))
     }
 
-    /// Starts to count who waits for the writeback of a cgroup and its descendants to a whole disk, on cgroup v2.
+    /// Starts to count who waits for the writeback of a cgroup and its descendants to a whole disk.
     ///
     /// Processes in cgroups that are watched with the same `tenant` are no outsiders to each other.
     pub fn watch_waits(&mut self, cgroup_id: u64, disk: DeviceNumber, tenant: u64) -> Result<WaitWatch, WatchError> {
         self.waiting.iter_mut().try_for_each(|program| program.attach(&mut self.ebpf))?;
+        // These tracepoints are missing until ext4 is loaded, which it is before any volume lies on it.
+        let _ = self.ext4.iter_mut().try_for_each(|program| program.attach(&mut self.ebpf));
         WaitWatch::new(&mut self.waits, cgroup_id, disk, tenant)
     }
 
@@ -185,8 +197,13 @@ impl Probe {
     pub fn unwatch_waits(&mut self, watch: WaitWatch) {
         watch.close(&mut self.waits);
         if self.waits.is_empty() {
-            self.waiting.iter_mut().for_each(|program| program.detach(&mut self.ebpf));
+            self.waiting.iter_mut().chain(&mut self.ext4).for_each(|program| program.detach(&mut self.ebpf));
         }
+    }
+
+    /// Whether a process outside `tenant` has been kept from submitting the data of its `fsync` to an ext4 on `disk`.
+    pub fn is_fsync_held_up(&self, disk: DeviceNumber, tenant: u64) -> bool {
+        waits::is_fsync_held_up(&self.fsyncs, disk, tenant)
     }
 
     /// The waits since the watch began. It makes no system call.

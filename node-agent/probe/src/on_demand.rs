@@ -2,46 +2,60 @@
 
 use std::io;
 
-use aya::programs::BtfTracePoint;
+use aya::programs::raw_trace_point::RawTracePointLinkId;
 use aya::programs::tp_btf::BtfTracePointLinkId;
+use aya::programs::{BtfTracePoint, Program};
 use aya::{Btf, Ebpf};
 
 use crate::error::flatten;
 
 #[derive(Debug)]
+enum Link {
+    Typed(BtfTracePointLinkId),
+    /// Only this kind can attach to a tracepoint of a module.
+    Raw(RawTracePointLinkId),
+}
+
+#[derive(Debug)]
 pub struct OnDemand {
     name: &'static str,
-    /// Why the kernel would not load it. The other programs run all the same.
-    refusal: Option<String>,
-    link: Option<BtfTracePointLinkId>,
+    /// The tracepoint that it was loaded for, or why the kernel would not load it. The other programs run all the same.
+    tracepoint: Result<&'static str, String>,
+    link: Option<Link>,
 }
 
 impl OnDemand {
     /// `tracepoints` are the names that its tracepoint has had in different kernels.
-    pub fn load(ebpf: &mut Ebpf, btf: &Btf, name: &'static str, tracepoints: &[&str]) -> Self {
+    pub fn load(ebpf: &mut Ebpf, btf: &Btf, name: &'static str, tracepoints: &[&'static str]) -> Self {
         let mut refusal = None;
-        let mut attempt = |tracepoint: &&str| {
-            let outcome = program(ebpf, name).and_then(|program| program.load(tracepoint, btf).map_err(flatten));
+        let attempt = |tracepoint: &&str| {
+            let outcome = match ebpf.program_mut(name) {
+                Some(Program::RawTracePoint(program)) => program.load().map_err(flatten),
+                _ => program(ebpf, name).and_then(|program| program.load(tracepoint, btf).map_err(flatten)),
+            };
             outcome.map_err(|error| _ = refusal.get_or_insert(error.to_string())).is_ok()
         };
-        let loaded = tracepoints.iter().any(&mut attempt);
-        Self { name, refusal: refusal.filter(|_| !loaded), link: None }
+        let loaded = tracepoints.iter().copied().find(attempt);
+        Self { name, tracepoint: loaded.ok_or(refusal.unwrap_or_default()), link: None }
     }
 
     pub fn attach(&mut self, ebpf: &mut Ebpf) -> io::Result<()> {
-        if let Some(why) = &self.refusal {
-            return Err(io::Error::other(why.clone()));
-        }
+        let tracepoint = self.tracepoint.clone().map_err(io::Error::other)?;
         if self.link.is_none() {
-            self.link = Some(program(ebpf, self.name)?.attach().map_err(flatten)?);
+            self.link = Some(match ebpf.program_mut(self.name) {
+                Some(Program::RawTracePoint(program)) => Link::Raw(program.attach(tracepoint).map_err(flatten)?),
+                _ => Link::Typed(program(ebpf, self.name)?.attach().map_err(flatten)?),
+            });
         }
         Ok(())
     }
 
     pub fn detach(&mut self, ebpf: &mut Ebpf) {
-        if let Some(link) = self.link.take() {
-            // Detaching only closes a descriptor, and fails only for a link that the program does not have.
-            let _ = program(ebpf, self.name).map(|program| program.detach(link));
+        // Detaching only closes a descriptor, and fails only for a link that the program does not have.
+        match (self.link.take(), ebpf.program_mut(self.name)) {
+            (Some(Link::Typed(link)), Some(Program::BtfTracePoint(program))) => drop(program.detach(link)),
+            (Some(Link::Raw(link)), Some(Program::RawTracePoint(program))) => drop(program.detach(link)),
+            _ => {}
         }
     }
 }

@@ -1,9 +1,13 @@
-//! The counts that the programs `iorm_sync` and `iorm_wait` keep.
+//! The counts that the programs from `iorm_sync` on keep.
 
 use std::io;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
+use aya::maps::{HashMap, MapData};
+use iorm_core::lift::Waits;
 use iorm_linux::DeviceNumber;
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::table::{Entry, Layout, Table};
 use crate::{MAX_WATCHES, WatchError};
@@ -11,19 +15,24 @@ use crate::{MAX_WATCHES, WatchError};
 /// Each watch takes two slots.
 pub(crate) const LAYOUT: Layout =
     Layout { keys: "iorm_wait_keys", slots: "iorm_wait_slots", capacity: 2 * MAX_WATCHES };
-pub(crate) const WORDS: usize = 4;
+pub(crate) const WORDS: usize = 5;
 /// A cgroup's slot on this disk gives its tenant when it waits. It also counts for filesystems that name no disk.
 const ANY_DISK: DeviceNumber = DeviceNumber { major: 0, minor: 0 };
 
-/// How often others have begun to wait for a cgroup's writeback.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Waits {
-    /// Processes outside the cgroups of its tenant.
-    pub outsiders: u64,
-    /// Kernel threads that commit a filesystem's journal.
-    pub journals: u64,
-    /// Kernel threads that write files back. They may work for anybody.
-    pub flushers: u64,
+/// An fsync that has been submitting its data for this long is held up. After the end, its end must have gone unseen.
+const HELD_UP: std::ops::Range<Duration> = Duration::from_millis(200)..Duration::from_secs(30);
+
+/// The disk, the task's tenant or zero, and the monotonic clock's nanoseconds at its start.
+type Fsync = [u64; 3];
+/// By the task's id.
+pub(crate) type Fsyncs = HashMap<MapData, u64, Fsync>;
+
+pub(crate) fn is_fsync_held_up(fsyncs: &Fsyncs, disk: DeviceNumber, tenant: u64) -> bool {
+    let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
+    let disk = u64::from(disk.major) << 32 | u64::from(disk.minor);
+    fsyncs.iter().flatten().any(|(_, [on, by, since])| {
+        on == disk && by != tenant && HELD_UP.contains(&now.saturating_sub(Duration::from_nanos(since)))
+    })
 }
 
 /// A cgroup and a disk whose writeback is watched. It belongs to the probe that made it.
@@ -54,7 +63,7 @@ impl WaitWatch {
     pub(crate) fn read(&self, table: &Table<WORDS>) -> Waits {
         let slots = self.0.each_ref().map(|entry| table.read(entry));
         let sum = |word: usize| slots[0][word].wrapping_add(slots[1][word]);
-        Waits { outsiders: sum(1), journals: sum(2), flushers: sum(3) }
+        Waits { outsiders: sum(1), journals: sum(2), flushers: sum(3), checkpoints: sum(4) }
     }
 
     pub(crate) fn close(self, table: &mut Table<WORDS>) {

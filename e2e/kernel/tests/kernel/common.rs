@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Instant;
 
 use anyhow::Result;
 use iorm_kernel_tests::{Agent, Load, Recorder, Rig, Trace, Volume, WRITES, near, run, wait_for};
@@ -64,6 +65,17 @@ pub fn limit_by_hand(cgroup: &Cgroup, disk: DeviceNumber, iops: Option<u32>) -> 
             .into(),
     };
     rules.iter().try_for_each(|(file, rule)| Ok(fs::write(cgroup.path().join(file), format!("{disk} {rule}"))?))
+}
+
+/// Whether one of the node's conditions is true.
+pub fn holds(agent: &Agent, type_: &str) -> Result<bool> {
+    Ok(agent.status()?.conditions.iter().any(|condition| condition.type_ == type_ && condition.status))
+}
+
+/// How long some work takes.
+pub fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let start = Instant::now();
+    work().map(|()| start.elapsed().as_secs_f64())
 }
 
 pub fn wait_until_limited(cgroup: &Cgroup) -> Result<()> {

@@ -5,17 +5,13 @@ use std::process::Command;
 
 use anyhow::Result;
 use iorm_agent_api::status::condition;
-use iorm_kernel_tests::{Agent, Recorder, Rig, between, near, pause, run, wait_for};
+use iorm_kernel_tests::{Recorder, Rig, between, near, pause, run, wait_for};
 use rustix::process::Signal;
 
 use crate::common::*;
 
 /// The lease, and time for the shares to follow.
 const LEASE_OVER: f64 = 3.0;
-
-fn holds(agent: &Agent, type_: &str) -> Result<bool> {
-    Ok(agent.status()?.conditions.iter().any(|condition| condition.type_ == type_ && condition.status))
-}
 
 #[test]
 fn a_partition_keeps_to_the_bound_of_each_mode_and_heals() -> Result<()> {

@@ -45,7 +45,7 @@ fn host_only_a_device_that_is_used_from_another_cgroup_leaks_and_one_used_from_i
     let rig = Rig::new(1)?;
     rig.tenant("acme", "limits: {iops: 1000000}")?;
     let (escaping, honest, sandbox) = (rig.volume("acme", 0)?, rig.volume("acme", 0)?, rig.cgroup("sandbox")?);
-    let agent = rig.start_agents()?.remove(0);
+    let mut agent = rig.start_agents()?.remove(0);
     [&escaping, &honest].into_iter().try_for_each(|volume| wait_until_enforced(&agent, &volume.name))?;
 
     for (cgroup, volume) in [(&sandbox, &escaping), (&honest.cgroup, &honest)] {
@@ -56,7 +56,10 @@ fn host_only_a_device_that_is_used_from_another_cgroup_leaks_and_one_used_from_i
     assert_unenforced(&agent, &escaping.name, "Leaking", "used from outside the limited cgroup")?;
     assert!(!escaping.cgroup.rules().is_empty(), "the limit must stay all the same");
     assert!(volume(&agent, &honest.name)?.enforced);
-    Ok(())
+
+    agent.terminate()?;
+    agent.start()?;
+    assert_unenforced(&agent, &escaping.name, "Leaking", "used from outside the limited cgroup")
 }
 
 #[test]

@@ -27,7 +27,7 @@ const THOUSAND_NODES: &str = include_str!("../../scenarios/thousand-nodes.yaml")
 
 fn scenario(text: &str, mode: Redistribution, seed: u64) -> anyhow::Result<Scenario> {
     let mut scenario = Scenario { seed, ..Scenario::parse(text)? };
-    scenario.tenants.iter_mut().for_each(|tenants| tenants.spec.policy.redistribution = mode);
+    scenario.tenants.iter_mut().for_each(|tenants| tenants.policy.redistribution = mode);
     Ok(scenario)
 }
 

@@ -36,7 +36,7 @@ pub fn write(out: &Path) -> anyhow::Result<()> {
                     let mut scenario =
                         Scenario { nodes: 3, seconds: SECONDS, ..scenario(MOVING_SKEW, mode, seed.into())? };
                     let tenants = &mut scenario.tenants[0];
-                    *knob(&mut tenants.spec.policy.controller) = *value;
+                    *knob(&mut tenants.policy.controller) = *value;
                     tenants.load[0].move_every = Some(MOVE_EVERY);
                     let limit = tenants.limit();
                     let delivery = &run(&scenario)?.tenants[0];

@@ -12,7 +12,7 @@ use super::quirks::restarted_wait::Backoff;
 use super::quirks::{same_jiffy, unsigned_carryover};
 
 use super::time_slice::TimeSlice;
-use crate::cost::Traffic;
+use crate::cost::{Direction, Traffic};
 use crate::divide::{Part, divide};
 use crate::flow::{Allowance, Flow};
 use crate::ids::DiskId;
@@ -44,6 +44,8 @@ pub struct Throttle {
     frozen_until: Duration,
     /// The next write is made however little it changes.
     forced: bool,
+    /// Writes have no cap until the next plan.
+    lifted: bool,
     /// Some cap has not reached its target, and waits for its moment.
     unfinished: bool,
     sudden: bool,
@@ -68,6 +70,7 @@ impl Throttle {
             write_pending: false,
             frozen_until: Duration::ZERO,
             forced: false,
+            lifted: false,
             unfinished: false,
             sudden: false,
             pacing: Pacing::default(),
@@ -95,6 +98,16 @@ impl Throttle {
     /// Takes a new policy or hardware: the next plan is written however little it differs.
     pub fn reconfigure(&mut self, config: Config) {
         (self.config, self.forced) = (config, true);
+    }
+
+    /// Takes the caps off writes, and returns the caps to write for that. The next plan puts them back at once.
+    pub fn lift_writes(&mut self) -> Caps {
+        self.queues.write = Queue::new(Direction::Write, &self.config);
+        (self.lifted, self.frozen_until) = (true, Duration::ZERO);
+        if self.has_caps {
+            self.written(self.present());
+        }
+        Caps::of(self.present())
     }
 
     /// Says how much processor time pacing is worth.
@@ -196,7 +209,11 @@ impl Throttle {
         }
         let targets = self.targets(self.rates(allowance));
         let moves = Moves::new(&self.queues, &targets, self.forced, self.context());
-        let next = if self.has_caps { self.next_write(&moves) } else { Some(moves.targets()) };
+        let next = match (self.has_caps, std::mem::take(&mut self.lifted)) {
+            (false, _) => Some(moves.targets()),
+            (true, true) => Some(PerDirection { write: moves.targets().write, ..self.present() }),
+            (true, false) => self.next_write(&moves),
+        };
         self.unfinished = self.is_unfinished(&moves);
         if let Some(next) = next {
             self.written(next);

@@ -1,7 +1,7 @@
 //! One of a tenant's two budgets on one host: its balance, and from that this host's grants.
 
 use super::peers::{BalanceView, PeerSummary};
-use super::savings::{Amounts, Burst, Savings};
+use super::reserve::{Amounts, Burst, Reserve};
 use crate::controller::{Budget, Demand, Feedback, Grant, OtherHosts, Phase, allocate};
 use crate::keyed::{CLASSES, Dimension, PerClass};
 use crate::limiter::{Limiter, bank};
@@ -12,11 +12,6 @@ use crate::policy::{Policy, Redistribution};
 const CONSENSUS: f64 = 0.05;
 /// The gain with which `Static` and `Feedback` hosts spend their own credit.
 const LOCAL_GAIN: f64 = 0.5;
-
-/// The most that a tenant owes for flushes that were let through, in seconds of its limit.
-const MAX_ARREARS: f64 = 300.0;
-/// The part of the limit that goes to those. The rest is left for the tenant's running pods.
-const ARREARS_RATE: f64 = 0.5;
 
 /// The facts of one step.
 pub(super) struct Step<'a> {
@@ -42,15 +37,13 @@ pub(super) struct Ledger {
     dimension: Dimension,
     limiter: Limiter,
     burst: Burst,
-    savings: Savings,
-    /// What the last step moved from the savings to the shared balance.
+    reserve: Reserve,
+    /// What the last step moved from the reserve to the shared balance.
     pub withdrawn: f64,
     /// The limit divided by the hosts, and how many of them were lost, at the last step.
     static_share: f64,
     lost: u32,
     feedback: Feedback,
-    /// Flushes that have not been billed yet.
-    pub arrears: f64,
     /// All hosts' usage since the last regular step, and its span.
     measured: (f64, f64),
     /// The rate at which the balance earns.
@@ -69,12 +62,11 @@ impl Ledger {
             dimension,
             limiter: Limiter::default(),
             burst: Burst::default(),
-            savings: Savings::default(),
+            reserve: Reserve::default(),
             withdrawn: 0.0,
             static_share: 0.0,
             lost: 0,
             feedback: Feedback::default(),
-            arrears: 0.0,
             measured: (0.0, 0.0),
             income: 0.0,
             shared: false,
@@ -84,21 +76,28 @@ impl Ledger {
         }
     }
 
-    /// The balance and the savings less the arrears, in seconds of what they earn.
+    /// The balance and the reserve, in seconds of what they earn.
     pub fn credit(&self) -> f64 {
-        let saved = if self.static_share > 0.0 { self.savings.0 / self.static_share } else { 0.0 };
-        self.in_seconds(self.limiter.balance() - self.arrears) + saved
+        let saved = if self.static_share > 0.0 { self.reserve.0.max(0.0) / self.static_share } else { 0.0 };
+        self.in_seconds(self.limiter.balance()) + saved - self.debt()
     }
 
-    /// What the next agent should start with; `None` if the burst is so short that it may as well start empty.
-    pub fn amounts(&self) -> Option<Amounts> {
-        self.burst.is_long().then_some(Amounts { balance: self.limiter.balance(), savings: self.savings.0 })
+    /// What this host has still to collect for flushes, in seconds.
+    pub fn debt(&self) -> f64 {
+        self.in_seconds(self.reserve.debt())
     }
 
-    /// The next step cuts these down to what the burst allows.
+    /// What the next agent should start with; `None` if it may as well start empty.
+    pub fn amounts(&self, policy: &Policy) -> Option<Amounts> {
+        let limit = Some(policy.limits.get(self.dimension)).filter(|_| self.reserve.debt() > 0.0);
+        let amounts = Amounts { balance: self.limiter.balance(), reserve: self.reserve.0, limit };
+        (self.burst.is_long() || limit.is_some()).then_some(amounts)
+    }
+
+    /// The next step cuts these down to what the policy allows.
     pub fn restore(&mut self, amounts: Amounts) {
         self.limiter.adjust(amounts.balance - self.limiter.balance());
-        self.savings = Savings(amounts.savings.max(0.0));
+        self.reserve = Reserve(amounts.reserve);
     }
 
     fn in_seconds(&self, amount: f64) -> f64 {
@@ -109,14 +108,17 @@ impl Ledger {
         self.shared.then(|| self.in_seconds(self.limiter.balance()))
     }
 
-    /// Adds `flushed` to the arrears, and returns the instalment to bill for `elapsed` seconds.
-    pub fn instalment(&mut self, flushed: f64, elapsed: f64, policy: &Policy) -> f64 {
+    /// Takes `flushed` from the reserve.
+    pub fn charge(&mut self, flushed: f64, policy: &Policy) {
         let limit = policy.limits.get(self.dimension);
-        let most = if policy.enforce && limit.is_finite() { MAX_ARREARS * limit } else { 0.0 };
-        let owed = (self.arrears + flushed).min(most);
-        let paid = owed.min(ARREARS_RATE * self.income * elapsed + self.limiter.balance().max(0.0));
-        self.arrears = owed - paid;
-        paid
+        self.reserve.charge(flushed, if policy.enforce && limit.is_finite() { limit } else { 0.0 });
+    }
+
+    /// The part of the debt to bill for `elapsed` seconds.
+    pub fn instalment(&mut self, elapsed: f64, policy: &Policy) -> f64 {
+        // The limit may have changed.
+        self.charge(0.0, policy);
+        self.reserve.instalment(self.limiter.balance(), self.income, elapsed)
     }
 
     /// Bills `used` here and what the summary found elsewhere.
@@ -148,7 +150,7 @@ impl Ledger {
         self.burst = Burst::new(policy.burst.as_secs_f64(), limit, policy.burst_limits.get(self.dimension));
         self.set_aside(step);
         let overflow = self.limiter.settle(elapsed, self.income, billed, self.burst.shared);
-        self.exchange_with_savings(step, overflow);
+        self.exchange_with_reserve(step, overflow);
         if step.forgive_debt || !policy.enforce {
             self.limiter.forgive_debt();
         }
@@ -159,12 +161,12 @@ impl Ledger {
     }
 
     /// Saves this host's part of what the balance could not hold, and pays in its part of what the balance lacks.
-    fn exchange_with_savings(&mut self, step: &Step<'_>, overflow: f64) {
+    fn exchange_with_reserve(&mut self, step: &Step<'_>, overflow: f64) {
         let (heard, awaited) = if self.shared { (1 + step.summary.all.hosts, step.summary.awaited) } else { (1, 0) };
-        self.savings.deposit(overflow / f64::from(heard), self.burst.saved * self.static_share);
+        self.reserve.deposit(overflow / f64::from(heard), self.burst.saved * self.static_share);
         // While the tenant is idle everywhere, no other host would hear of a withdrawal.
         let shortfall = if step.quiet { 0.0 } else { self.full_balance() - self.limiter.balance() };
-        let amount = self.savings.withdraw(shortfall / f64::from(heard + awaited), step.elapsed / step.interval);
+        let amount = self.reserve.withdraw(shortfall / f64::from(heard + awaited), step.elapsed / step.interval);
         self.limiter.adjust(amount);
         self.withdrawn = if self.shared { amount } else { 0.0 };
     }
@@ -253,20 +255,5 @@ impl Ledger {
         for class in CLASSES.into_iter().filter(|class| step.regular && own[*class].throttled) {
             self.held[class] = self.grants[class].steady;
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::policy::Rates;
-
-    #[test]
-    fn a_flush_is_repaid_with_half_the_limit_and_is_bounded() {
-        let policy = Policy::new(Rates::ceilings(Some(100), None));
-        let mut ledger = Ledger { income: 100.0, ..Ledger::new(Dimension::Iops) };
-        assert_eq!(ledger.instalment(1e6, 1.0, &policy), 50.0);
-        assert_eq!(ledger.credit(), -299.5);
-        assert_eq!((0..1000).map(|_| ledger.instalment(0.0, 1.0, &policy)).sum::<f64>(), 29_950.0);
     }
 }

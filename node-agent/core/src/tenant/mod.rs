@@ -6,7 +6,7 @@ mod grid;
 mod ledger;
 mod peers;
 mod reporter;
-mod savings;
+mod reserve;
 mod spread;
 
 use std::collections::BTreeSet;
@@ -18,7 +18,7 @@ use grid::Grid;
 use ledger::{Ledger, Step};
 use peers::{PeerSummary, Peers};
 use reporter::Reporter;
-pub use savings::Credit;
+pub use reserve::Credit;
 
 use crate::capacity::Capacity;
 use crate::controller::{Demand, Phase};
@@ -57,6 +57,8 @@ pub struct TenantView {
     pub peer_usage: Rates,
     /// The credit of the tighter budget, in seconds; negative in debt.
     pub credit: f64,
+    /// What this host has still to collect for flushes, in seconds of the tighter budget.
+    pub debt: f64,
     /// All hosts, with this one.
     pub hosts: u32,
     /// Hosts that have been silent for a lease while the tenant was busy.
@@ -150,10 +152,9 @@ impl Tenant {
         let Timing { interval, lease, fast_sample, .. } = self.timing;
         let alpha = self.policy.tuning.alpha;
         let mut elapsed = now.saturating_sub(std::mem::replace(&mut self.stepped_at, now));
-        let (mut used, mut flushed) = (Usage::default(), Usage::default());
+        let mut used = Usage::default();
         for flow in flows.iter_mut() {
             used += std::mem::take(&mut flow.unbilled);
-            flushed += std::mem::take(&mut flow.arrears);
             flow.gauge.fold(alpha, if outgrown { fast_sample } else { interval }.as_secs_f64());
             flow.mirror.fold(alpha, interval.as_secs_f64());
             (flow.seen_throttled, flow.seen_surging) = (Some(flow.throttled()), flow.surging);
@@ -163,9 +164,8 @@ impl Tenant {
             used = used * interval.div_duration_f64(elapsed);
             (elapsed, self.peers.listening_since) = (interval, None);
         }
-        let repaid = Rates::from_fn(|dimension| {
-            self.ledgers[dimension].instalment(flushed.get(dimension), elapsed.as_secs_f64(), &self.policy)
-        });
+        let repaid =
+            Rates::from_fn(|dimension| self.ledgers[dimension].instalment(elapsed.as_secs_f64(), &self.policy));
         used += Usage { charge: repaid.iops, bytes: repaid.throughput, busy: 0.0 };
         self.flows = flows.len();
         if self.activity.update(now, used, flows, interval, self.policy.tuning.hold) || outgrown {
@@ -351,8 +351,15 @@ impl Tenant {
         urgent
     }
 
+    pub fn bill_flush(&mut self, flushed: Usage) {
+        DIMENSIONS
+            .into_iter()
+            .for_each(|dimension| self.ledgers[dimension].charge(flushed.get(dimension), &self.policy));
+    }
+
     pub fn credit(&self) -> Option<Credit> {
-        let (iops, throughput) = (self.ledgers.iops.amounts(), self.ledgers.throughput.amounts());
+        let (iops, throughput) =
+            (self.ledgers.iops.amounts(&self.policy), self.ledgers.throughput.amounts(&self.policy));
         iops.or(throughput)
             .map(|_| Credit { iops: iops.unwrap_or_default(), throughput: throughput.unwrap_or_default() })
     }
@@ -362,17 +369,6 @@ impl Tenant {
         self.ledgers.throughput.restore(credit.throughput);
     }
 
-    /// What it owes for flushes, in seconds of each limit.
-    pub fn arrears(&self) -> PerDimension<f64> {
-        PerDimension::from_fn(|dimension| self.ledgers[dimension].arrears / self.policy.limits.get(dimension))
-    }
-
-    pub fn restore_arrears(&mut self, seconds: PerDimension<f64>) {
-        for dimension in DIMENSIONS.into_iter().filter(|dimension| self.policy.limits.get(*dimension).is_finite()) {
-            self.ledgers[dimension].arrears = seconds[dimension] * self.policy.limits.get(dimension);
-        }
-    }
-
     pub fn view(&self) -> TenantView {
         let limited = DIMENSIONS.into_iter().filter(|dimension| self.policy.limits.get(*dimension).is_finite());
         TenantView {
@@ -380,6 +376,7 @@ impl Tenant {
             share: if self.policy.enforce { self.share } else { Rates::UNLIMITED },
             peer_usage: self.summary.all.expected,
             credit: limited.map(|dimension| self.ledgers[dimension].credit()).reduce(f64::min).unwrap_or(0.0),
+            debt: self.ledgers.iter().map(Ledger::debt).fold(0.0, f64::max),
             hosts: self.summary.total,
             lost_hosts: self.summary.lost,
             contended: self.contended,

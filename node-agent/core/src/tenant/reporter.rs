@@ -65,7 +65,7 @@ impl Reporter {
     }
 
     pub fn record(&mut self, own: &Own<'_, '_>, summary: &PeerSummary) {
-        // What this host has paid for out of its savings is no cost to the other hosts' balance.
+        // What this host has paid for out of its reserve is no cost to the other hosts' balance.
         let net = |dimension| own.used.get(dimension) - own.ledgers[dimension].withdrawn;
         self.used = Rates::from_fn(|dimension| self.used.get(dimension) + net(dimension));
         self.row_used = Rates::from_fn(|dimension| self.row_used.get(dimension) + summary.row.used.get(dimension));

@@ -25,9 +25,10 @@ pub fn conditions(
         (condition::HARDWARE, "Matched", (!hardware_known).then(|| ("NoGeneration", hardware.into()))),
         (condition::GOSSIP, "AllHostsHeard", gossip_fault(gossip, tenants)),
         (condition::EXACT_COST, "ProbeLoaded", exact_cost_fault(governor)),
-        (condition::STATE, "Saved", governor.journal.fault().map(|message| ("WriteFailed", message.into()))),
+        (condition::STATE, "Saved", governor.journal.fault().map(|message| ("WriteFailed", message))),
         (condition::KERNEL, "NoKnownFault", kernel_fault(governor)),
         (condition::DISKS, "WritesReturn", disks_fault(governor)),
+        (condition::DIRTY_DATA, "NoFailure", dirty_data_fault(governor)),
         (condition::SETTINGS, "Same", settings_fault(governor)),
         (condition::LATENCY, "Measured", latency_fault(governor)),
     ]
@@ -89,6 +90,14 @@ fn disks_fault(governor: &Governor) -> Fault {
     let frozen: Vec<_> = governor.kernel.writer.frozen_devices().iter().map(ToString::to_string).collect();
     let message = || format!("limits on {} cannot change while the queue is frozen; check the device", listed(&frozen));
     (!frozen.is_empty()).then(|| ("QueueFrozen", message()))
+}
+
+fn dirty_data_fault(governor: &Governor) -> Fault {
+    let message = format!(
+        "cannot bound the dirty data of {}; flushes that others wait for are let through and billed instead",
+        governor.writeback.as_ref()?.fault()?
+    );
+    Some(("BoundNotWritten", message))
 }
 
 fn settings_fault(governor: &Governor) -> Fault {

@@ -16,15 +16,15 @@ use super::disks::{Disks, disk_id};
 use super::gate::Gate;
 use super::gate_link::GateEnd;
 use super::kernel::Kernel;
+use super::leaks::Leaks;
 use super::pacing::{self, Candidate};
 use super::plan::{Plan, plan};
 use super::subtree::Subtree;
 use super::tenant::Tenant;
-use crate::assignment::{Assignment, TenantAssignment};
+use crate::assignment::Assignment;
 use crate::cgroup_device::CgroupDevice;
 use crate::journal::Journal;
-use crate::worker::Worker;
-use crate::writeback::{self, BufferedWriter};
+use crate::writeback::{BufferedWriter, Writeback};
 
 /// Limits that are read back in one interval. It bounds what that costs on a full node.
 const AUDITS: usize = 10;
@@ -32,8 +32,6 @@ const AUDITS: usize = 10;
 const SLOW_PERIOD: Duration = Duration::from_secs(1);
 /// A disk has other users when load of no tenant makes this many quanta a second on it.
 const OTHER_USERS: f64 = 5.0;
-/// Only flushes that were let through leave a tenant owing this many seconds of its limit.
-const DEEP_DEBT: f64 = 5.0;
 
 /// What does not change while the agent runs.
 #[derive(Clone, Debug)]
@@ -64,18 +62,21 @@ pub struct Governor {
     pub(super) gates: BTreeMap<TenantId, Vec<Gate>>,
     credits: CreditStore,
     /// `None` on v1, where no limit binds writeback.
-    writeback: Option<Worker<Vec<BufferedWriter>>>,
+    pub(super) writeback: Option<Writeback>,
     next_fast_sample: Option<Duration>,
     audited: usize,
     next_slow_turn: Duration,
 }
 
 impl Governor {
-    pub fn new(settings: Settings, node: Node, kernel: Kernel, journal: Journal) -> io::Result<Self> {
+    pub fn new(settings: Settings, node: Node, mut kernel: Kernel, journal: Journal) -> io::Result<Self> {
+        kernel.leaks = Leaks::open(&settings.state_dir);
         let v2 = kernel.hierarchy.clone().ok().filter(|_| !kernel.is_v1());
+        let inherited = journal.entries().iter().map(|entry| entry.cgroup.clone()).collect();
+        let start = |v2| Writeback::start(v2, &settings.state_dir, &settings.bdi_root, inherited);
         Ok(Self {
-            credits: CreditStore::open(&settings.state_dir)?,
-            writeback: v2.map(|v2| writeback::start(v2, &settings.state_dir, &settings.bdi_root)).transpose()?,
+            credits: CreditStore::open(&settings.state_dir),
+            writeback: v2.map(start).transpose()?,
             settings,
             node,
             kernel,
@@ -128,6 +129,9 @@ impl Governor {
             if tenant.needs_fast_samples {
                 self.next_fast_sample.get_or_insert(now + FAST_SAMPLE);
             }
+        }
+        if self.kernel.debts_have_grown {
+            self.follow_debts();
         }
     }
 
@@ -183,16 +187,17 @@ impl Governor {
         self.assignment = Some(assignment);
         self.refresh(now);
         self.run_due(now);
-        self.update_writeback();
+        self.follow_debts();
     }
 
     fn retain_tenants(&mut self, plan: &Plan) {
         self.tenants.retain(|id, tenant| {
-            tenant.retain_subtrees(plan.get(id), &mut self.kernel);
+            tenant.retain_subtrees(plan.get(id), &mut self.node, &mut self.kernel);
             let stays = plan.contains_key(id);
             if !stays {
                 info!(tenant = ?tenant.name, "the tenant has left this node");
                 tenant.unbilled.follow(&BTreeSet::new(), &mut self.kernel);
+                self.credits.leave(&tenant.name, &self.node);
                 self.node.remove_tenant(*id);
             }
             stays
@@ -211,18 +216,13 @@ impl Governor {
             let retuned = earlier.is_none_or(|earlier| earlier.policy != assigned.policy) || tenant.config != config;
             tenant.update(config, retuned, assigned.gate, plan.remove(&id).unwrap_or_default());
             tenant.unbilled.follow(&assigned.unbilled, &mut self.kernel);
-            let policy = |assigned: &TenantAssignment| {
-                iorm_policy::policy(&assigned.policy, assigned.burst_limits, assigned.latency_target)
-            };
-            let is_same = |earlier: &TenantAssignment| {
-                (policy(earlier), &earlier.hosts, earlier.gate) == (policy(assigned), &assigned.hosts, assigned.gate)
-            };
-            if retuned || !earlier.is_some_and(is_same) {
+            if retuned || earlier.is_none_or(|earlier| earlier.hosts != assigned.hosts || earlier.gate != assigned.gate)
+            {
                 let everywhere = assigned.gate && self.settings.standalone;
                 let hosts = if everywhere { Hosts::Everywhere(&assigned.hosts) } else { Hosts::Named(&assigned.hosts) };
-                self.node.set_tenant(now, id, policy(assigned), hosts);
+                self.node.set_tenant(now, id, iorm_policy::policy(&assigned.policy), hosts);
             }
-            self.credits.restore(name, &mut self.node);
+            self.credits.arrive(name, &mut self.node);
         }
     }
 
@@ -310,36 +310,31 @@ impl Governor {
     }
 
     fn slow_turn(&mut self, now: Duration) {
-        self.journal.retry();
         if self.assignment.is_some() {
             self.tenants.values_mut().for_each(|tenant| tenant.unbilled.sample(now, tenant.config, &mut self.kernel));
-            self.credits.save_if_changed(names(&self.tenants), &self.node);
-            self.update_writeback();
+            self.kernel.leaks.save();
+            self.credits.repay_absent(SLOW_PERIOD.as_secs_f64(), &self.node);
+            self.follow_debts();
         }
     }
 
-    fn update_writeback(&self) {
-        self.writeback.iter().for_each(|worker| _ = worker.offer(self.buffered_writers()));
-    }
-
-    fn buffered_writers(&self) -> Vec<BufferedWriter> {
-        let mut writers = Vec::new();
-        for (id, tenant) in &self.tenants {
-            let slow_jobs =
-                self.settings.job_memory_high && self.node.tenant(*id).is_some_and(|view| view.credit < -DEEP_DEBT);
-            writers.extend(tenant.subtrees.values().map(|subtree| subtree.buffered_writer(tenant.config, slow_jobs)));
+    /// Saves the credits, and brings the bounds on dirty data and the limits on page cache up to date.
+    fn follow_debts(&mut self) {
+        self.credits.save_if_changed(names(&self.tenants), &self.node);
+        self.kernel.debts_have_grown = false;
+        if let Some(writeback) = &self.writeback {
+            writeback.update(buffered_writers(&mut self.tenants, &self.node, &self.settings));
         }
-        writers
     }
 
     /// Saves what the next agent needs. The bounds on dirty data stay, as the limits do.
-    pub(super) fn close(self) {
+    pub(super) fn close(mut self) {
         if self.assignment.is_some() {
-            let writers = self.buffered_writers();
-            self.credits.close(names(&self.tenants), &self.node);
-            if let Some(worker) = self.writeback {
-                worker.finish(writers);
+            if let Some(writeback) = self.writeback {
+                writeback.finish(buffered_writers(&mut self.tenants, &self.node, &self.settings));
             }
+            self.kernel.leaks.save();
+            self.credits.close(names(&self.tenants), &self.node);
         }
     }
 
@@ -353,6 +348,17 @@ fn subtrees(tenants: &mut BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = &m
     tenants.values_mut().flat_map(|tenant| tenant.subtrees.values_mut())
 }
 
-fn names(tenants: &BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = (TenantId, &str)> {
-    tenants.iter().map(|(id, tenant)| (*id, tenant.name.as_str()))
+fn names(tenants: &BTreeMap<TenantId, Tenant>) -> impl Iterator<Item = &str> {
+    tenants.values().map(|tenant| tenant.name.as_str())
+}
+
+/// A flush counts as debt from its start, so that the page cache is limited before it is over.
+fn buffered_writers(tenants: &mut BTreeMap<TenantId, Tenant>, node: &Node, settings: &Settings) -> Vec<BufferedWriter> {
+    let mut writers = Vec::new();
+    for (id, Tenant { subtrees, config, .. }) in tenants {
+        let flushing: f64 = subtrees.values().map(|subtree| subtree.flush_seconds(*config)).sum();
+        let debt = node.tenant(*id).filter(|_| settings.job_memory_high).map_or(0.0, |view| view.debt + flushing);
+        writers.extend(subtrees.values_mut().map(|subtree| subtree.buffered_writer(*config, debt)));
+    }
+    writers
 }

@@ -1,13 +1,12 @@
-//! `credit.json` in the state folder: each tenant's credit on this host, so that a restart neither loses nor refills it.
+//! `credit.json` in the state folder: each tenant's credit or debt on this host, so that a restart neither loses nor
+//! refills it. A debt also stays while its tenant is away, as it is between two of its Jobs.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::path::Path;
 
 use iorm_core::{Credit, Node, TenantId};
 
 use crate::state_file::StateFile;
-use crate::worker::Worker;
 
 /// Credit is saved when it has fallen or risen by this many seconds. So a crash gives little back, and an idle hour
 /// takes few writes.
@@ -18,73 +17,112 @@ const RISE: f64 = 5.0;
 type Credits = BTreeMap<String, Credit>;
 
 pub struct CreditStore {
-    /// What the last agent left, until each tenant arrives.
-    inherited: Credits,
+    file: StateFile<Credits>,
+    /// Of the tenants that are not on this node.
+    absent: Credits,
     /// The seconds of credit that were last saved.
     saved: BTreeMap<String, f64>,
-    /// A write can wait for the node's disk.
-    worker: Worker<Credits>,
 }
 
 impl CreditStore {
-    pub fn open(state_dir: &Path) -> io::Result<Self> {
-        let mut file = StateFile::<Credits>::new(state_dir.join("credit.json"));
-        let inherited = file.load().unwrap_or_default();
-        let mut last = inherited.clone();
-        let saved = inherited.keys().map(|name| (name.clone(), f64::INFINITY)).collect();
-        let worker = Worker::<Credits>::spawn("credit", move |updates| {
-            for credits in updates {
-                if credits != last || !file.is_saved() {
-                    file.store(&credits);
-                    last = credits;
-                }
-            }
-        })?;
-        Ok(Self { inherited, saved, worker })
+    pub fn open(state_dir: &Path) -> Self {
+        let file = StateFile::<Credits>::new(state_dir.join("credit.json"));
+        let absent = file.load().unwrap_or_default();
+        Self { saved: absent.keys().map(|name| (name.clone(), f64::INFINITY)).collect(), absent, file }
     }
 
-    /// Gives a tenant that has just been added what it had under the last agent.
-    pub fn restore(&mut self, name: &str, node: &mut Node) {
-        self.inherited.remove(name).into_iter().for_each(|credit| node.restore_credit(TenantId::of(name), credit));
+    /// Gives a tenant that has just been added what it had here before.
+    pub fn arrive(&mut self, name: &str, node: &mut Node) {
+        self.absent.remove(name).into_iter().for_each(|credit| node.restore_credit(TenantId::of(name), credit));
     }
 
-    pub fn save_if_changed<'a>(&mut self, tenants: impl Iterator<Item = (TenantId, &'a str)>, node: &Node) {
-        let (credits, seconds) = collect(tenants, node);
+    /// Keeps the debt of a tenant that is about to be removed.
+    pub fn leave(&mut self, name: &str, node: &Node) {
+        let debt = node.credit(TenantId::of(name)).and_then(|credit| credit.debt_after(0.0));
+        self.absent.extend(debt.map(|debt| (name.to_owned(), debt)));
+    }
+
+    /// Lets `seconds` pass for the absent tenants. Each node counts only its own part of their limits as repaid, since
+    /// they may be at work on the others, and leave debts on all of them.
+    pub fn repay_absent(&mut self, seconds: f64, node: &Node) {
+        let part = seconds / (1 + node.peers().count()) as f64;
+        self.absent.retain(|_, credit| credit.debt_after(part).map(|debt| *credit = debt).is_some());
+    }
+
+    pub fn save_if_changed<'a>(&mut self, present: impl Iterator<Item = &'a str>, node: &Node) {
+        let (credits, seconds) = self.collect(present, node);
         let is_near = |((name, now), (saved_name, then)): ((&String, &f64), (&String, &f64))| {
             name == saved_name && (then - FALL..then + RISE).contains(now)
         };
-        let unchanged = seconds.len() == self.saved.len() && seconds.iter().zip(&self.saved).all(is_near);
-        if !unchanged && self.worker.offer(credits) {
+        if seconds.len() != self.saved.len() || !seconds.iter().zip(&self.saved).all(is_near) {
+            self.file.offer(&credits);
             self.saved = seconds;
         }
     }
 
-    pub fn close<'a>(self, tenants: impl Iterator<Item = (TenantId, &'a str)>, node: &Node) {
-        self.worker.finish(collect(tenants, node).0);
+    pub fn close<'a>(mut self, present: impl Iterator<Item = &'a str>, node: &Node) {
+        let (credits, _) = self.collect(present, node);
+        self.file.offer(&credits);
     }
-}
 
-/// The credit of each tenant with a long burst, and the same in seconds.
-fn collect<'a>(tenants: impl Iterator<Item = (TenantId, &'a str)>, node: &Node) -> (Credits, BTreeMap<String, f64>) {
-    let of = |(id, name): (TenantId, &str)| {
-        let (credit, seconds) = (node.credit(id)?, node.tenant(id)?.credit);
-        Some(((name.to_owned(), credit), (name.to_owned(), seconds)))
-    };
-    tenants.filter_map(of).unzip()
+    /// The credit of each tenant that has some worth keeping, and the same in seconds.
+    fn collect<'a>(&self, present: impl Iterator<Item = &'a str>, node: &Node) -> (Credits, BTreeMap<String, f64>) {
+        let of = |name: &str| {
+            let id = TenantId::of(name);
+            Some((name.to_owned(), node.credit(id)?, node.tenant(id)?.credit))
+        };
+        let absent = self.absent.iter().map(|(name, credit)| (name.clone(), *credit, -credit.debt_seconds()));
+        let all = present.filter_map(of).chain(absent);
+        all.map(|(name, credit, seconds)| ((name.clone(), credit), (name, seconds))).unzip()
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
+    use iorm_core::gossip::Keys;
+    use iorm_core::{Class, Flow, Hosts, NodeConfig, Policy, Rates, Usage};
+
     use super::*;
 
     /// Every later release must open these bytes.
-    const VERSION_1: &str = r#"{"version":1,"content":{"acme":{"iops":{"balance":825.0,"savings":9100.0},"throughput":{"balance":0.0,"savings":0.0}}}}"#;
+    const VERSION_1: &str = r#"{"version":1,"content":{"acme":{"iops":{"balance":825.0,"savings":9100.0},"throughput":{"balance":0.0,"savings":0.0}},"owes":{"iops":{"balance":0.0,"savings":-4700.0,"limit":10.0},"throughput":{"balance":0.0,"savings":0.0}}}}"#;
+    const INTERVAL: Duration = Duration::from_millis(200);
 
     #[test]
     fn version_1_is_read_whole() {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("credit.json"), VERSION_1).unwrap();
-        let inherited = CreditStore::open(folder.path()).unwrap().inherited;
-        assert_eq!(format!(r#"{{"version":1,"content":{}}}"#, serde_json::to_string(&inherited).unwrap()), VERSION_1);
+        let absent = CreditStore::open(folder.path()).absent;
+        assert_eq!(format!(r#"{{"version":1,"content":{}}}"#, serde_json::to_string(&absent).unwrap()), VERSION_1);
+    }
+
+    /// A new agent's core, one step after `acme` has arrived with a limit of 100 and has flushed so many quanta.
+    fn arrived(store: &mut CreditStore, flushed: f64) -> Node {
+        let (address, keys) = (([127, 0, 0, 1], 1).into(), Keys::new(&[7; 32]).unwrap());
+        let config =
+            NodeConfig { name: "a".into(), address, keys, interval: INTERVAL, model: Default::default(), seed: 1 };
+        let (mut node, mut flow) = (Node::new(Duration::ZERO, config), Flow::new(Class::Bulk, None));
+        let (id, policy) = (TenantId::of("acme"), Policy::new(Rates::ceilings(Some(100), None)));
+        node.set_tenant(Duration::ZERO, id, policy, Hosts::Named(&["a".to_owned()]));
+        store.arrive("acme", &mut node);
+        node.bill_flush(id, Usage { charge: flushed, ..Usage::default() });
+        node.due(INTERVAL);
+        node.step(INTERVAL, id, &mut [&mut flow]);
+        node
+    }
+
+    #[test]
+    fn a_debt_outlives_its_tenants_absence_and_a_restart_less_the_time_away() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = CreditStore::open(folder.path());
+        let node = arrived(&mut store, 47_000.0);
+        store.leave("acme", &node);
+        store.repay_absent(10.0, &node);
+        store.close([].into_iter(), &node);
+
+        let node = arrived(&mut CreditStore::open(folder.path()), 0.0);
+        assert_eq!(node.tenant(TenantId::of("acme")).unwrap().debt.round(), 460.0);
     }
 }

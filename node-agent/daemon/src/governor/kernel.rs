@@ -8,6 +8,7 @@ use iorm_core::cost::CostModel;
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Hierarchy, Unusable, Version};
 use iorm_probe::{Probe, Unavailable, WaitWatch};
+use rustix::process::{Resource, getrlimit};
 use tracing::{info, warn};
 
 use super::events::Events;
@@ -18,6 +19,8 @@ use super::snapshot::KernelCounts;
 use super::writer::{Pending, Writer};
 use crate::cgroup_device::CgroupDevice;
 
+const SPARE_DESCRIPTORS: u64 = 512;
+
 pub struct Kernel {
     pub hierarchy: Result<Hierarchy, Unusable>,
     pub probe: Result<Probe, Unavailable>,
@@ -27,10 +30,14 @@ pub struct Kernel {
     pub release: Release,
     pub quirks: Quirks,
     pub counts: KernelCounts,
+    /// A lift has begun, or has been billed, since the debts were last acted on.
+    pub debts_have_grown: bool,
     /// The top of every subtree of every tenant.
     pub bound: BTreeSet<CgroupDevice>,
     /// The agent's own cgroup, where its name in the hierarchy is known.
     pub own_cgroup: Option<String>,
+    /// The descriptors that volumes may take. The rest are kept for writing limits, for HTTP and for the state folder.
+    pub descriptors: u64,
     /// The devices on which some limit has been written or found.
     limited_devices: BTreeSet<DeviceNumber>,
     removals: BTreeMap<CgroupDevice, Pending<Result<(), cgroup::Error>>>,
@@ -57,6 +64,7 @@ impl Kernel {
             info!("costs are estimated from totals: {cause}");
         }
         let release = Release::running();
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let is_v1 = hierarchy.as_ref().is_ok_and(|hierarchy| hierarchy.version() == Version::V1);
         Self {
             own_cgroup: hierarchy.as_ref().ok().and_then(own_cgroup),
@@ -68,7 +76,9 @@ impl Kernel {
             quirks: release.quirks(is_v1),
             release,
             counts: KernelCounts::default(),
+            debts_have_grown: false,
             bound: BTreeSet::new(),
+            descriptors: descriptors - (descriptors / 4).min(SPARE_DESCRIPTORS),
             limited_devices: BTreeSet::new(),
             removals: BTreeMap::new(),
             unremovable: BTreeSet::new(),
@@ -93,11 +103,8 @@ impl Kernel {
         }
     }
 
-    /// Starts to count who waits for a cgroup's writeback. On v1 no limit holds that back.
+    /// Starts to count who waits for a cgroup's writes.
     pub fn watch_waits(&mut self, cgroup_id: u64, device: DeviceNumber, tenant: u64) -> Option<WaitWatch> {
-        if self.is_v1() {
-            return None;
-        }
         let probe = self.probe.as_mut().map_err(|cause| cause.to_string());
         let watch =
             probe.and_then(|probe| probe.watch_waits(cgroup_id, device, tenant).map_err(|error| error.to_string()));

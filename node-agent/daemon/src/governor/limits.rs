@@ -4,15 +4,13 @@ use std::collections::BTreeSet;
 
 use iorm_core::actuator::{Cap, Caps};
 use iorm_linux::DeviceNumber;
-use iorm_linux::cgroup::{self, Cgroup, Hierarchy, Limits, Version};
+use iorm_linux::cgroup::{self, Hierarchy, Limits, Version};
 
 use crate::cgroup_device::CgroupDevice;
 
 /// The low byte of every byte cap that iorm writes. It changes a cap by 0.3% at most, and no round figure has it.
 /// So an agent knows its own limits even when its state folder is lost, and never removes anyone else's.
 const MARK: u64 = 0xAD;
-/// On v1 each descendant needs its own limit. This many are followed for one volume.
-const MOST_DESCENDANTS: usize = 256;
 
 pub fn to_limits(caps: Caps) -> Limits {
     let marked = |cap: Cap| cap.bytes.map(|bytes| bytes.min(1 << 49) & !0xFF | MARK);
@@ -42,52 +40,50 @@ pub fn is_within(cgroup: &str, ancestor: &str) -> bool {
 }
 
 /// The cgroups that must carry a subtree's limit, top first: its top one, and on v1 those beneath it that are not
-/// `bound` themselves. `before_listing` runs on each before its children are read.
+/// `bound` themselves. It stops when it has found more than `most`. `before_listing` runs on each before its children
+/// are read.
 pub fn members(
     hierarchy: &Hierarchy,
     key: &CgroupDevice,
     bound: &BTreeSet<CgroupDevice>,
+    most: usize,
     mut before_listing: impl FnMut(&str),
-) -> Result<Vec<(String, Cgroup)>, cgroup::Error> {
-    let mut found = vec![(key.cgroup.clone(), hierarchy.open(&key.cgroup)?)];
+) -> Result<Vec<String>, cgroup::Error> {
+    let mut found = vec![key.cgroup.clone()];
     let mut next = 0;
-    while hierarchy.version() == Version::V1 && next < found.len() {
-        let (parent, group) = &found[next];
-        before_listing(parent);
-        // A child that vanishes meanwhile needs no limit.
-        let children = group.children().unwrap_or_default().into_iter().map(|child| format!("{parent}/{child}"));
-        let children: Vec<_> = children
-            .filter(|child| !bound.contains(&CgroupDevice { cgroup: child.clone(), device: key.device }))
-            .take((MOST_DESCENDANTS + 1).saturating_sub(found.len()))
-            .filter_map(|child| hierarchy.open(&child).ok().map(|group| (child, group)))
-            .collect();
-        found.extend(children);
+    while hierarchy.version() == Version::V1 && next < found.len() && found.len() <= most {
+        let parent = found[next].clone();
+        before_listing(&parent);
+        let children = unless_gone(hierarchy.children(&parent))?.into_iter().map(|child| format!("{parent}/{child}"));
+        found.extend(
+            children.filter(|child| !bound.contains(&CgroupDevice { cgroup: child.clone(), device: key.device })),
+        );
         next += 1;
     }
     Ok(found)
 }
 
+/// A cgroup or a disk that is gone has no children and no limit.
+fn unless_gone<T: Default>(outcome: Result<T, cgroup::Error>) -> Result<T, cgroup::Error> {
+    outcome.or_else(|error| if error.is_gone() { Ok(T::default()) } else { Err(error) })
+}
+
 /// The removal of iorm's limits from a subtree, made ready to run on another thread.
-pub struct Removal(Result<Vec<Cgroup>, cgroup::Error>, DeviceNumber);
+pub struct Removal(Hierarchy, Result<Vec<String>, cgroup::Error>, DeviceNumber);
 
 impl Removal {
     pub fn new(hierarchy: &Hierarchy, key: &CgroupDevice, bound: &BTreeSet<CgroupDevice>) -> Self {
-        let groups = members(hierarchy, key, bound, |_| ());
-        Self(groups.map(|groups| groups.into_iter().map(|(_, group)| group).collect()), key.device)
+        Self(hierarchy.clone(), members(hierarchy, key, bound, usize::MAX, |_| ()), key.device)
     }
 
-    /// A cgroup or a disk that is gone has no limit.
     pub fn run(self) -> Result<(), cgroup::Error> {
-        let Self(groups, device) = self;
-        let unless_gone = |error: cgroup::Error| if error.is_gone() { Ok(()) } else { Err(error) };
-        let remove = |group: &Cgroup| {
+        let Self(hierarchy, names, device) = self;
+        let remove = |name: &String| {
+            let group = hierarchy.open(name)?;
             let present = group.limits(device)?;
             if is_ours(present) { group.set_limits(device, Limits::NONE, Some(present)) } else { Ok(()) }
         };
-        match groups {
-            Ok(groups) => groups.iter().map(|group| remove(group).or_else(unless_gone)).fold(Ok(()), Result::and),
-            Err(error) => unless_gone(error),
-        }
+        names?.iter().map(remove).map(unless_gone).fold(Ok(()), Result::and)
     }
 }
 

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use iorm_core::actuator::{Config, Throttle, Traffic};
 use iorm_core::cost::Direction;
-use iorm_core::{Flow, PerDirection, Usage};
+use iorm_core::lift::Cause;
+use iorm_core::{Flow, PerDirection};
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Cgroup, LimitWriter, Limits};
 use tracing::{debug, warn};
@@ -47,10 +48,30 @@ pub struct Member {
 pub fn unwritable(error: &cgroup::Error) -> Unenforced {
     if error.is_gone() {
         Unenforced { reason: "Gone", message: format!("{error}; the cgroup or the disk has been removed") }
+    } else if error.is_out_of_descriptors() {
+        out_of_descriptors()
     } else {
         let message = format!("{error}; run the agent as root, with the host's cgroup tree mounted read-write");
         Unenforced { reason: "CgroupError", message }
     }
+}
+
+/// The traffic that the caps held, and that which a `lift` let through.
+pub fn split(traffic: PerDirection<Traffic>, lift: Option<Cause>) -> (PerDirection<Traffic>, PerDirection<Traffic>) {
+    let none = PerDirection::default();
+    match lift {
+        None => (traffic, none),
+        Some(Cause::Flush) => {
+            (PerDirection { read: traffic.read, ..none }, PerDirection { write: traffic.write, ..none })
+        }
+        Some(Cause::Drain) => (none, traffic),
+    }
+}
+
+fn out_of_descriptors() -> Unenforced {
+    let message = "the agent has too few file descriptors for so many cgroups; raise its hard limit (ulimit -Hn, or \
+                   LimitNOFILE of its service or of the container runtime)";
+    Unenforced { reason: "OutOfDescriptors", message: message.into() }
 }
 
 impl Member {
@@ -65,6 +86,9 @@ impl Member {
         kernel: &mut Kernel,
     ) -> Result<Self, Unenforced> {
         let (path, device) = (cgroup.path().display(), subtree.device);
+        if cgroup.descriptor() >= kernel.descriptors {
+            return Err(out_of_descriptors());
+        }
         if !cgroup.can_limit() {
             let message = format!("{path} has no io.max; add +io to cgroup.subtree_control in each of its ancestors");
             return Err(Unenforced { reason: "NoIoController", message });
@@ -118,6 +142,12 @@ impl Member {
         self.meter.is_exact()
     }
 
+    /// The bytes that the limit would hold back if all were flushed now: its dirty data, or on v1 the writes that wait.
+    pub fn backlog(&mut self, kernel: &Kernel) -> u64 {
+        let dirty = self.cgroup.memory().filter(|_| !kernel.is_v1()).map(|memory| memory.dirty);
+        dirty.or_else(|| self.meter.queued_bytes(&self.cgroup, self.device, kernel)).unwrap_or(0)
+    }
+
     pub fn reconfigure(&mut self, mut config: Config) {
         config.quirks = self.config.quirks;
         self.config = config;
@@ -133,9 +163,9 @@ impl Member {
         rang
     }
 
-    /// Reads the counters, and returns the reads and writes since the last time. Unless the limit is `lifted`, they
-    /// are recorded in the flow.
-    pub fn sample(&mut self, lifted: bool, kernel: &mut Kernel) -> PerDirection<Traffic> {
+    /// Reads the counters, and returns the reads and writes since the last time. Those that no `lift` has let
+    /// through are recorded in the flow.
+    pub fn sample(&mut self, lift: Option<Cause>, kernel: &mut Kernel) -> PerDirection<Traffic> {
         self.collect_write(kernel);
         if self.pending.is_some() {
             self.throttle.write_is_pending();
@@ -153,20 +183,15 @@ impl Member {
             self.flow.assume(elapsed.as_secs_f64());
             return PerDirection::default();
         };
+        // What passes with no limit cannot be held back, and so counts as unattributed.
+        let held = |traffic| split(traffic, lift).0;
         for (disk, meter) in &mut self.disks {
             let read = |meter: &mut Meter| meter.read(&mut self.cgroup, *disk, model, kernel).ok().flatten();
             let on_disk = meter.as_mut().map_or(Some(traffic), read).unwrap_or_default();
-            // What drains with no limit cannot be held back, and so counts as unattributed.
-            if !lifted {
-                self.throttle.observe_disk(disk_id(*disk), traffic, on_disk, &mut self.flow);
-            }
+            self.throttle.observe_disk(disk_id(*disk), held(traffic), held(on_disk), &mut self.flow);
         }
-        if lifted {
-            self.flow.record(elapsed.as_secs_f64(), Usage::default(), Usage::default(), false);
-        } else {
-            self.suspect |= self.is_far_over(elapsed, traffic);
-            self.throttle.observe(elapsed, traffic, &mut self.flow);
-        }
+        self.suspect |= self.is_far_over(elapsed, held(traffic));
+        self.throttle.observe(elapsed, held(traffic), &mut self.flow);
         traffic
     }
 
@@ -195,10 +220,20 @@ impl Member {
         self.meter.set_alarms(self.alarms, kernel);
     }
 
-    /// Removes the limit. The next [`enforce`](Self::enforce) writes one at once.
-    pub fn lift(&mut self, kernel: &mut Kernel) {
-        (self.throttle, self.alarms) = (Throttle::new(self.config), PerDirection::default());
-        self.write(Limits::NONE, kernel);
+    /// Removes the caps that `cause` calls for. The next [`enforce`](Self::enforce) writes them again at once.
+    pub fn lift(&mut self, cause: Cause, kernel: &mut Kernel) {
+        if cause == Cause::Drain {
+            self.throttle = Throttle::new(self.config);
+        }
+        let caps = self.throttle.lift_writes();
+        self.write(to_limits(caps), kernel);
+    }
+
+    /// Has the probe wake the agent when so many bytes have been written under a lift.
+    pub fn watch_lift(&mut self, bytes: Option<u64>, kernel: &Kernel) {
+        let quanta = bytes.map(|bytes| bytes.div_ceil(self.config.model.baseline_block.get()));
+        self.alarms = PerDirection { read: None, write: quanta };
+        self.meter.set_alarms(self.alarms, kernel);
     }
 
     pub fn write_final_limits(&mut self, now: Duration, kernel: &mut Kernel) {

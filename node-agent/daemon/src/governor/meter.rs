@@ -14,13 +14,16 @@ pub struct Meter {
     probe: Option<(Watch, Counts)>,
     /// `None` after a reading that failed.
     totals: Option<Counters>,
+    /// What v1 had counted of writes, beyond what the probe had, when none waited.
+    head_start: i128,
 }
 
 impl Meter {
     pub fn open(cgroup: &mut Cgroup, device: DeviceNumber, kernel: &mut Kernel) -> Self {
         let watch = kernel.probe.as_mut().ok().and_then(|probe| probe.watch(cgroup.id(), device).ok());
         let totals = (watch.is_none() || kernel.may_wrap()).then(|| cgroup.counters(device).ok()).flatten();
-        Self { probe: watch.map(|watch| (watch, Counts::default())), totals }
+        let head_start = cgroup.submitted_bytes(device).unwrap_or(0).into();
+        Self { probe: watch.map(|watch| (watch, Counts::default())), totals, head_start }
     }
 
     pub fn close(self, kernel: &mut Kernel) {
@@ -31,6 +34,14 @@ impl Meter {
 
     pub fn is_exact(&self) -> bool {
         self.probe.is_some()
+    }
+
+    /// The bytes of writes that wait for the limit on v1, which counts them before the throttle. The probe does so after.
+    pub fn queued_bytes(&mut self, cgroup: &Cgroup, device: DeviceNumber, kernel: &Kernel) -> Option<u64> {
+        let ((watch, _), probe) = self.probe.as_ref().zip(kernel.probe.as_ref().ok())?;
+        let ahead = i128::from(cgroup.submitted_bytes(device)?) - i128::from(probe.read(watch).write.bytes);
+        self.head_start = self.head_start.min(ahead);
+        u64::try_from(ahead - self.head_start).ok()
     }
 
     /// Asks the probe to wake the agent when a direction has used this many more quanta.

@@ -8,9 +8,7 @@ mod conditions;
 mod control;
 mod credit;
 mod disks;
-mod drain;
 mod events;
-mod flush;
 mod gate;
 pub mod gate_link;
 mod handle;
@@ -29,6 +27,7 @@ mod subtree;
 mod tenant;
 mod thread;
 mod unbilled;
+mod waiters;
 mod writer;
 
 pub use self::control::{Governor, Settings};

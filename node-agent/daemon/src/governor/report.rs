@@ -7,7 +7,7 @@ use iorm_agent_api::status::{
     TenantStatus, VolumeStatus,
 };
 use iorm_core::capacity::{Cause, DiskTenantView, LatencyState};
-use iorm_core::{Bottleneck, DiskId, Flow, TenantId, Usage};
+use iorm_core::{Bottleneck, DiskId, Flow, TenantId, Usage, lift};
 use iorm_crds::{Mode, TargetVolume};
 
 use super::conditions::conditions;
@@ -21,6 +21,7 @@ use crate::assignment::{Assignment, TenantAssignment, Unenforced, VolumeAssignme
 use crate::cgroup_device::CgroupDevice;
 
 const V1_CAVEAT: &str = "on cgroup v1 background writeback of buffered writes escapes the limit; cgroup v2 governs it";
+const BLIND_CAVEAT: &str = "the probe does not watch this volume, so a sync by others may wait for its limit";
 
 impl Governor {
     pub(super) fn snapshot(&self, ready: bool) -> Snapshot {
@@ -92,8 +93,10 @@ impl Governor {
         let tenant_status = |(tenant, DiskTenantView { usage, latency, .. }): (&TenantId, &DiskTenantView)| {
             let name = &self.tenants.get(tenant)?.name;
             let assigned = assignment.tenants.get(name)?;
-            let latency =
-                assigned.latency_target.filter(|_| assigned.policy.mode == Mode::Enforce).map(|target| LatencyStatus {
+            let latency = iorm_policy::policy(&assigned.policy)
+                .latency_target
+                .filter(|_| assigned.policy.mode == Mode::Enforce)
+                .map(|target| LatencyStatus {
                     target_seconds: target.as_secs_f64(),
                     p99_seconds: latency.and_then(|latency| latency.p99).map(|p99| p99.as_secs_f64()),
                     state: latency.map_or("Unmeasured", |latency| latency_state(latency.state)).to_owned(),
@@ -170,7 +173,9 @@ impl Governor {
         let disk_name = |id: DiskId| self.disks.get(id).map(|disk| disk.name.clone());
         let physical_disks = subtree.into_iter().flat_map(|subtree| &subtree.spec.identity.physical_disks);
         let own_caveat = placement.and_then(|placement| placement.caveat.as_deref());
-        let caveats: Vec<_> = own_caveat.into_iter().chain(self.kernel.is_v1().then_some(V1_CAVEAT)).collect();
+        let blind = subtree.is_some_and(Subtree::is_blind_to_waiters).then_some(BLIND_CAVEAT);
+        let caveats: Vec<_> =
+            [own_caveat, self.kernel.is_v1().then_some(V1_CAVEAT), blind].into_iter().flatten().collect();
         VolumeStatus {
             name: volume.name.clone(),
             namespace: volume.pod.as_ref().map(|pod| pod.namespace.clone()),
@@ -213,7 +218,7 @@ impl Governor {
             subtree.fault().cloned()
         } else if mode == Mode::Observe {
             because("ObserveMode", "the tenant is only measured; set mode: Enforce to limit it")
-        } else if subtree.is_draining() {
+        } else if subtree.lift.cause() == Some(lift::Cause::Drain) {
             because("Draining", "the pod has ended; its last writes are billed and not held back")
         } else if subtree.is_flushing_for_long() {
             because("Flushing", "others keep waiting for its dirty data, so its writes are billed and not held back")

@@ -5,7 +5,7 @@ use std::mem::take;
 use std::time::Duration;
 
 use iorm_core::actuator::{Config, Traffic};
-use iorm_core::{DiskId, Flow, Node, TenantId};
+use iorm_core::{DiskId, Flow, Node, TenantId, Usage};
 
 use super::gate::Gate;
 use super::kernel::Kernel;
@@ -52,6 +52,7 @@ impl Tenant {
     pub fn step(&mut self, now: Duration, gates: &mut [Gate], node: &mut Node, kernel: &mut Kernel) {
         sample(&mut self.subtrees, now, self.config, kernel);
         self.count(now, gates, kernel);
+        self.subtrees.values_mut().for_each(|subtree| bill_flush(self.id, subtree, node, kernel));
 
         let members = self.subtrees.values_mut().flat_map(|subtree| subtree.members.values_mut());
         let mut flows: Vec<_> =
@@ -73,7 +74,7 @@ impl Tenant {
         mut chosen: impl FnMut(&mut Member, &Kernel) -> bool,
     ) {
         for subtree in self.subtrees.values_mut() {
-            subtree.sample_between_steps(now, kernel, &mut chosen, |flow| node.notice(now, self.id, flow));
+            subtree.sample_between_steps(now, self.config, kernel, &mut chosen, |flow| node.notice(now, self.id, flow));
         }
         self.needs_fast_samples = self.subtrees.values().any(Subtree::needs_fast_samples);
     }
@@ -121,12 +122,18 @@ impl Tenant {
     }
 
     /// Closes the subtrees that are not `wanted` as they are. Their limits stay, for the caller to remove or hand on.
-    pub fn retain_subtrees(&mut self, wanted: Option<&BTreeMap<CgroupDevice, SubtreeSpec>>, kernel: &mut Kernel) {
+    pub fn retain_subtrees(
+        &mut self,
+        wanted: Option<&BTreeMap<CgroupDevice, SubtreeSpec>>,
+        node: &mut Node,
+        kernel: &mut Kernel,
+    ) {
         self.subtrees.retain(|key, subtree| {
             let stays =
                 wanted.and_then(|wanted| wanted.get(key)).is_some_and(|spec| spec.identity == subtree.spec.identity);
             if !stays {
-                subtree.close(kernel);
+                subtree.close(self.config, kernel);
+                bill_flush(self.id, subtree, node, kernel);
             }
             stays
         });
@@ -163,6 +170,13 @@ impl Tenant {
             changed |= state(subtree) != before;
         }
         changed
+    }
+}
+
+fn bill_flush(tenant: TenantId, subtree: &mut Subtree, node: &mut Node, kernel: &mut Kernel) {
+    if subtree.flushed != Usage::default() {
+        node.bill_flush(tenant, take(&mut subtree.flushed));
+        kernel.debts_have_grown = true;
     }
 }
 

@@ -7,10 +7,10 @@ use iorm_core::Usage;
 use iorm_core::actuator::Config;
 use iorm_linux::cgroup::Cgroup;
 
-use super::flush::Waiters;
 use super::kernel::Kernel;
 use super::limits::is_within;
 use super::meter::Meter;
+use super::waiters::Waiters;
 use crate::cgroup_device::CgroupDevice;
 
 struct Metered {

@@ -12,9 +12,9 @@ use iorm_linux::DeviceNumber;
 use iorm_linux::disk::{Activity, DiskStats};
 use iorm_probe::{Counts, Probe, Watch};
 
-pub use self::verdict::Bytes;
-use self::verdict::{Judge, Sample};
-use crate::assignment::{Access, Unenforced};
+use self::verdict::Sample;
+pub use self::verdict::{Bytes, Judge};
+use crate::assignment::Unenforced;
 
 /// The value of [`Unenforced::reason`] for a volume that is measured to leak.
 pub const LEAKING: &str = "Leaking";
@@ -35,13 +35,7 @@ pub struct LeakCheck {
 
 impl LeakCheck {
     /// Starts to check a device that holds one volume and nothing else.
-    pub fn open(
-        device: DeviceNumber,
-        access: Access,
-        cgroup_v1: bool,
-        probe: Option<&mut Probe>,
-        now: Duration,
-    ) -> io::Result<Self> {
+    pub fn open(device: DeviceNumber, judge: Judge, probe: Option<&mut Probe>, now: Duration) -> io::Result<Self> {
         let stats = DiskStats::open(device)?;
         let start = (now, stats.read()?);
         let housekeeping = probe.and_then(|probe| probe.watch_housekeeping(device).ok());
@@ -50,7 +44,7 @@ impl LeakCheck {
             housekeeping: housekeeping.map(|watch| (watch, Counts::default())),
             start,
             billed: Bytes::default(),
-            judge: Judge::new(access, cgroup_v1),
+            judge,
         })
     }
 

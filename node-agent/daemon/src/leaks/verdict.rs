@@ -76,9 +76,10 @@ pub struct Judge {
 }
 
 impl Judge {
-    pub fn new(access: Access, cgroup_v1: bool) -> Self {
+    /// `leak` is what the last agent had found.
+    pub fn new(access: Access, cgroup_v1: bool, leak: Option<String>) -> Self {
         let none = Bytes::default();
-        Self { access, cgroup_v1, periods: VecDeque::new(), queued: none, unbilled: none, leak: None }
+        Self { access, cgroup_v1, periods: VecDeque::new(), queued: none, unbilled: none, leak }
     }
 
     /// A leak begins when more escapes in one direction than is billed in it. It ends when the volume is in use and
@@ -98,7 +99,8 @@ impl Judge {
             if escaped.total() > 0 || self.leak.is_none() {
                 self.leak = Some(self.describe(&window, reads));
             }
-        } else if window.billed.total() >= LEAST_BILL
+        } else if window.elapsed >= WINDOW / 2
+            && window.billed.total() >= LEAST_BILL
             && directions.iter().all(|&(escaped, billed)| escaped <= (billed / 4).max(LEAST_BILL))
         {
             self.leak = None;
@@ -172,7 +174,7 @@ mod tests {
 
     #[test]
     fn a_busy_device_with_no_bill_leaks_with_figures_and_a_cause() {
-        let mut judge = Judge::new(Access::Raw, false);
+        let mut judge = Judge::new(Access::Raw, false, None);
         observe(&mut judge, 3, (30, 10), NONE, None);
         let message = judge.leak().unwrap();
         assert!(message.starts_with("in 6 s the device read 60 MiB and wrote 20 MiB outside the limit, against 0 and"));
@@ -181,7 +183,7 @@ mod tests {
 
     #[test]
     fn billed_reads_do_not_hide_writeback_on_cgroup_v1() {
-        let mut judge = Judge::new(Access::Filesystem, true);
+        let mut judge = Judge::new(Access::Filesystem, true, None);
         observe(&mut judge, 2, (500, 21), (500, 0), Some((0, 1)));
         assert!(judge.leak().unwrap().contains("cgroup v1"));
     }
@@ -189,7 +191,7 @@ mod tests {
     #[test]
     fn a_journal_is_no_leak_with_the_probe_or_without() {
         for housekeeping in [Some((0, 99)), None] {
-            let mut judge = Judge::new(Access::Filesystem, false);
+            let mut judge = Judge::new(Access::Filesystem, false, None);
             observe(&mut judge, 100, (1, 100), (1, 1), housekeeping);
             assert_eq!(judge.leak(), None, "{housekeeping:?}");
         }
@@ -197,14 +199,14 @@ mod tests {
 
     #[test]
     fn without_the_probe_a_filesystems_reads_are_still_judged() {
-        let mut judge = Judge::new(Access::Filesystem, false);
+        let mut judge = Judge::new(Access::Filesystem, false, None);
         observe(&mut judge, 2, (40, 0), (5, 0), None);
         assert!(judge.leak().unwrap().contains("such as a backup"));
     }
 
     #[test]
     fn requests_that_complete_long_after_they_were_billed_are_no_leak() {
-        let mut judge = Judge::new(Access::Raw, true);
+        let mut judge = Judge::new(Access::Raw, true, None);
         observe(&mut judge, 1, NONE, (0, 128), None);
         observe(&mut judge, 100, (0, 2), (0, 2), None);
         observe(&mut judge, 64, (0, 2), NONE, None);
@@ -213,7 +215,7 @@ mod tests {
 
     #[test]
     fn a_burst_that_is_billed_just_after_the_device_was_read_is_no_leak() {
-        let mut judge = Judge::new(Access::Raw, false);
+        let mut judge = Judge::new(Access::Raw, false, None);
         observe(&mut judge, 1, (400, 0), NONE, None);
         assert_eq!(judge.leak(), None);
         observe(&mut judge, 1, (10, 0), (410, 0), None);
@@ -223,7 +225,7 @@ mod tests {
 
     #[test]
     fn a_look_from_udev_and_a_small_excess_are_no_leak() {
-        let mut judge = Judge::new(Access::Raw, false);
+        let mut judge = Judge::new(Access::Raw, false, None);
         observe(&mut judge, 3, (2, 0), NONE, None);
         assert_eq!(judge.leak(), None);
         observe(&mut judge, 100, (15, 15), (10, 10), None);
@@ -232,7 +234,7 @@ mod tests {
 
     #[test]
     fn a_leak_outlasts_idleness_and_ends_with_a_minute_of_billed_use() {
-        let mut judge = Judge::new(Access::Raw, false);
+        let mut judge = Judge::new(Access::Raw, false, None);
         observe(&mut judge, 1, (100, 0), NONE, None);
         observe(&mut judge, 1, NONE, NONE, None);
         let first = judge.leak().unwrap().to_owned();
@@ -248,7 +250,7 @@ mod tests {
 
     #[test]
     fn writeback_every_thirty_seconds_does_not_make_the_verdict_flap() {
-        let mut judge = Judge::new(Access::Filesystem, true);
+        let mut judge = Judge::new(Access::Filesystem, true, None);
         for _ in 0..10 {
             observe(&mut judge, 1, (1, 20), (1, 0), Some(NONE));
             observe(&mut judge, 16, (1, 0), (1, 0), Some(NONE));

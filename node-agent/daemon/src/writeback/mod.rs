@@ -1,28 +1,35 @@
 //! Looks after buffered writers on cgroup v2, where a limit holds back the writeback of their dirty data.
 //!
-//! Where it can, it keeps that data to a few seconds of the volume's share (`bounds`). Elsewhere it only keeps the
-//! writer from being OOM-killed (`polling`), and the governor lets the flush through when an outsider waits for it.
-//! On request, a Job then gets little page cache while its tenant owes for such flushes (`memory_high`).
+//! Where it can, it keeps that data to a few seconds of the volume's share (`bounds`). Elsewhere it keeps the writer from
+//! being OOM-killed (`polling`), and the governor lets the flush through when an outsider waits for it. While the tenant
+//! owes for such flushes, its writers get little page cache (`cache_limit`).
 //! This has a thread of its own, because reading `memory.stat` can wait for a lock that all cgroups share.
 
 mod bounds;
-mod memory_high;
+mod cache_limit;
 mod polling;
 mod record;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use iorm_linux::cgroup::{Cgroup, Hierarchy};
+use parking_lot::Mutex;
 
 use self::bounds::Bounds;
-pub use self::memory_high::MemoryHigh;
+use self::cache_limit::CacheLimits;
+pub use self::cache_limit::release as release_cache;
 use self::polling::Poller;
 pub use self::record::Record;
 use crate::cgroup_device::CgroupDevice;
-use crate::worker::Worker;
+
+/// Each message replaces the last, and is repeated, so a thread that is stuck need not keep more than these.
+const BACKLOG: usize = 4;
 
 /// A cgroup that can write to a device.
 #[derive(Clone, Debug)]
@@ -34,42 +41,86 @@ pub struct BufferedWriter {
     pub own_device: bool,
     /// It has done I/O of late.
     pub busy: bool,
-    /// It is a Job that is to be slowed, because its tenant owes for earlier flushes.
-    pub slowed_job: bool,
+    /// It waits for a limit on IOPS, with requests of less than a block.
+    pub fragmented: bool,
+    /// The bytes that its tenant owes for flushes, if its page cache is to be limited for that.
+    pub owed: Option<u64>,
 }
 
-/// Each message lists all of the node's writers.
-pub fn start(hierarchy: Hierarchy, state_dir: &Path, bdi_root: &Path) -> io::Result<Worker<Vec<BufferedWriter>>> {
-    let bounds = Bounds::new(Record::open(state_dir, bdi_root));
-    let jobs = MemoryHigh::open(&hierarchy, state_dir);
-    Worker::spawn("writeback", move |updates| run(&hierarchy, bounds, jobs, &updates))
+/// The governor's end of the thread.
+pub struct Writeback {
+    sender: SyncSender<Vec<BufferedWriter>>,
+    thread: JoinHandle<()>,
+    fault: Arc<Mutex<Option<String>>>,
 }
 
-fn run(hierarchy: &Hierarchy, mut bounds: Bounds, mut jobs: MemoryHigh, updates: &Receiver<Vec<BufferedWriter>>) {
-    let mut poller = Poller::default();
+impl Writeback {
+    /// `inherited` are the cgroups that the last agent governed.
+    pub fn start(hierarchy: Hierarchy, state_dir: &Path, bdi_root: &Path, inherited: Vec<String>) -> io::Result<Self> {
+        let bounds = Bounds::new(Record::open(state_dir, bdi_root));
+        let ((sender, updates), fault) = (mpsc::sync_channel(BACKLOG), Arc::new(Mutex::new(None)));
+        let shared = Arc::clone(&fault);
+        let thread = std::thread::Builder::new().name("writeback".into()).spawn(move || {
+            // Nobody has raised these since a crash, and no policy may come for a while.
+            inherited.iter().for_each(|cgroup| _ = release_cache(&hierarchy, cgroup));
+            run(&hierarchy, bounds, &updates, &shared);
+        })?;
+        Ok(Self { sender, thread, fault })
+    }
+
+    /// Replaces the node's writers. It never waits.
+    pub fn update(&self, writers: Vec<BufferedWriter>) {
+        let _ = self.sender.try_send(writers);
+    }
+
+    /// Why some disk lacks a bound that this kernel could give it.
+    pub fn fault(&self) -> Option<String> {
+        self.fault.lock().clone()
+    }
+
+    /// Leaves the bounds that these writers need, and gives every pod its page cache back.
+    pub fn finish(self, writers: Vec<BufferedWriter>) {
+        // A thread that has panicked has said so.
+        let _ = self.sender.send(writers);
+        drop(self.sender);
+        let _ = self.thread.join();
+    }
+}
+
+fn run(
+    hierarchy: &Hierarchy,
+    mut bounds: Bounds,
+    updates: &Receiver<Vec<BufferedWriter>>,
+    fault: &Mutex<Option<String>>,
+) {
+    let (mut caches, mut poller) = (CacheLimits::default(), Poller::default());
     loop {
-        let pauses = [jobs.adjust(Instant::now()), poller.poll(Instant::now())];
+        let pauses = [caches.adjust(Instant::now()), poller.poll(Instant::now())];
         match updates.recv_timeout(pauses.into_iter().flatten().min().unwrap_or(Duration::MAX)) {
             Ok(writers) => {
-                let now = Instant::now();
+                let (now, mut pods) = (Instant::now(), BTreeMap::<&str, Option<u64>>::new());
+                for writer in &writers {
+                    let owed = pods.entry(&writer.key.cgroup).or_default();
+                    *owed = writer.owed.max(*owed);
+                }
+                caches.follow(now, hierarchy, &pods);
                 bounds.follow(now, hierarchy, &writers);
+                *fault.lock() = bounds.fault();
                 let unbounded =
                     writers.iter().filter(|writer| writer.flush_rate.is_some() && !bounds.holds(writer.key.device));
-                let slowed = unbounded.clone().filter(|writer| writer.slowed_job);
-                jobs.follow(hierarchy, &slowed.map(|writer| writer.key.cgroup.as_str()).collect());
                 poller.follow(now, hierarchy, unbounded.map(|writer| writer.key.cgroup.as_str()).collect());
             }
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => break,
         }
     }
-    jobs.release(hierarchy);
+    caches.follow(Instant::now(), hierarchy, &BTreeMap::new());
 }
 
 /// A pod's cgroup, and those of its containers.
 fn open_pod(hierarchy: &Hierarchy, name: &str) -> Option<(Cgroup, Vec<Cgroup>)> {
     let pod = hierarchy.open(name).ok()?;
-    let children = pod.children().unwrap_or_default();
+    let children = hierarchy.children(name).unwrap_or_default();
     Some((pod, children.iter().filter_map(|child| hierarchy.open(&format!("{name}/{child}")).ok()).collect()))
 }
 

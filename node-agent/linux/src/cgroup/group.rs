@@ -1,13 +1,13 @@
 //! One cgroup, held open.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::limit_writer::{LimitWriter, V1_LIMIT_FILES, V2_MAX};
 use super::{Counters, Error, Limits, Memory, Version, parse};
@@ -46,6 +46,11 @@ impl Cgroup {
         self.id
     }
 
+    /// The number of its descriptor. The kernel gives out the lowest that is free, so this many were in use.
+    pub fn descriptor(&self) -> u64 {
+        self.directory.as_raw_fd().unsigned_abs().into()
+    }
+
     /// The directory.
     pub fn path(&self) -> &Path {
         &self.path
@@ -54,14 +59,7 @@ impl Cgroup {
     /// Whether it has the file that takes limits. On v2 that needs `+io` in the parent's `cgroup.subtree_control`.
     pub fn can_limit(&self) -> bool {
         let name = if self.version == Version::V2 { V2_MAX } else { V1_LIMIT_FILES[0] };
-        self.file(name, OFlags::PATH).is_ok()
-    }
-
-    /// The names of its child cgroups.
-    pub fn children(&self) -> Result<Vec<String>, Error> {
-        let entries = fs::read_dir(&self.path).map_err(|cause| self.error("list", "", cause))?;
-        let directories = entries.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-        Ok(directories.filter_map(|entry| entry.file_name().into_string().ok()).collect())
+        rustix::fs::statat(&self.directory, name, AtFlags::empty()).is_ok()
     }
 
     /// Its I/O on `device`. On v2 that includes descendants and is counted after the throttle; on v1 it does not, and
@@ -74,6 +72,12 @@ impl Cgroup {
         let [read_bytes, write_bytes, _] = self.statistic(1, V1_BYTES, |text| parse::blkio_stat(text, device))?;
         let [reads, writes, discards] = self.statistic(0, V1_REQUESTS, |text| parse::blkio_stat(text, device))?;
         Ok(Counters { reads, read_bytes, writes, write_bytes, discards })
+    }
+
+    /// The bytes of writes that it has submitted for `device`, those that wait for a limit included. Only v1 can tell.
+    pub fn submitted_bytes(&self, device: DeviceNumber) -> Option<u64> {
+        let [_, written, _] = parse::blkio_stat(&self.read(V1_BYTES).ok()?, device).ok()?;
+        Some(written)
     }
 
     /// The caps that the kernel has for `device`.
@@ -111,8 +115,13 @@ impl Cgroup {
     /// What it and its descendants hold. Only v2 with the memory controller can tell.
     pub fn memory(&self) -> Option<Memory> {
         let text = self.read("memory.stat").ok()?;
-        let dirty = parse::keyed(&text, "file_dirty")?.checked_add(parse::keyed(&text, "file_writeback")?)?;
-        Some(Memory { anonymous: parse::keyed(&text, "anon")?, dirty })
+        let bytes = |key| parse::keyed(&text, key);
+        let files = bytes("active_file").unwrap_or(0).saturating_add(bytes("inactive_file").unwrap_or(0));
+        Some(Memory {
+            anonymous: bytes("anon")?,
+            dirty: bytes("file_dirty")?.checked_add(bytes("file_writeback")?)?,
+            cache: files.saturating_sub(bytes("file_mapped").unwrap_or(0)),
+        })
     }
 
     /// Its own `memory.max`, if it has one.
@@ -120,13 +129,9 @@ impl Cgroup {
         self.number("memory.max")
     }
 
-    /// The bytes that it and its descendants use, and those of them that are page cache which nothing has mapped.
-    pub fn memory_and_cache(&self) -> Option<(u64, u64)> {
-        let text = self.read("memory.stat").ok()?;
-        let [active, inactive, mapped] =
-            ["active_file", "inactive_file", "file_mapped"].map(|key| parse::keyed(&text, key));
-        let used = self.number("memory.current")?;
-        Some((used, active?.saturating_add(inactive?).saturating_sub(mapped?)))
+    /// The bytes that it and its descendants use in all.
+    pub fn memory_used(&self) -> Option<u64> {
+        self.number("memory.current")
     }
 
     /// Its own `memory.high`, if it has one.

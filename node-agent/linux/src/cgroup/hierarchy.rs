@@ -101,6 +101,14 @@ impl Hierarchy {
         self.root.join(cgroup.trim_start_matches('/'))
     }
 
+    /// The names of a cgroup's children.
+    pub fn children(&self, cgroup: &str) -> Result<Vec<String>, Error> {
+        let path = self.path(cgroup);
+        let entries = fs::read_dir(&path).map_err(|cause| Error { action: "list", path, cause })?;
+        let directories = entries.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        Ok(directories.filter_map(|entry| entry.file_name().into_string().ok()).collect())
+    }
+
     /// Opens a cgroup named like `/a/b`. It never creates one.
     pub fn open(&self, cgroup: &str) -> Result<Cgroup, Error> {
         Cgroup::open(self.path(cgroup), self.version)

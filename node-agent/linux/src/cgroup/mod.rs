@@ -28,13 +28,15 @@ pub struct Counters {
     pub discards: u64,
 }
 
-/// The bytes of a cgroup's memory that the kernel cannot simply drop.
+/// The bytes of a cgroup's memory, by kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Memory {
     /// Not backed by a file.
     pub anonymous: u64,
     /// Page cache that waits to be written, or is being written.
     pub dirty: u64,
+    /// Page cache that nothing has mapped, dirty or not.
+    pub cache: u64,
 }
 
 /// The kernel's four caps for one cgroup on one disk, each per second. An absent cap does not bind.
@@ -81,6 +83,11 @@ pub struct Error {
 }
 
 impl Error {
+    /// Whether the process, or the machine, may open no more files.
+    pub fn is_out_of_descriptors(&self) -> bool {
+        matches!(self.cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+    }
+
     /// Whether the cgroup, or the disk, no longer exists.
     pub fn is_gone(&self) -> bool {
         self.cause.kind() == io::ErrorKind::NotFound || self.cause.raw_os_error() == Some(libc::ENODEV)

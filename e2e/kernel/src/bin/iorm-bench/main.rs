@@ -2,6 +2,7 @@
 
 mod bars;
 mod budget;
+mod buffered;
 mod calibrate;
 mod classes;
 mod cluster;
@@ -69,6 +70,10 @@ enum Scenario {
     Neighbour,
     /// Short queries far under the limit, and the burst when all volumes wake.
     UnderLimit,
+    /// A loop of short Jobs that fill the page cache. It needs --guest.
+    Jobs,
+    /// A steady buffered writer under a limit of 40 IOPS. It needs --guest.
+    SlowWriter,
     /// PostgreSQL under pgbench beside a noisy tenant on a slow disk. Writes postgres.csv and postgres.svg.
     Postgres,
     /// An agent's processor time and memory, with 100 and with 1,000 volumes.
@@ -188,6 +193,8 @@ fn run(scenario: Scenario, options: &Options, report: &mut Report) -> Result<()>
         Pacing => pacing::run(options, report),
         Neighbour => neighbour::run(options, report),
         UnderLimit => under_limit::run(options, report),
+        Jobs => buffered::jobs(options, report),
+        SlowWriter => buffered::slow_writer(options, report),
         Postgres => postgres::run(options, report),
         Cost => cost::agent(options, report),
         Overhead => cost::overhead(options, report),

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use iorm_crds::{Quantity, VolumeBindingSpec};
 use iorm_linux::storage::{Storage, StorageError};
@@ -37,13 +36,8 @@ pub fn scan(catalog: &Catalog, node: &str, machine: &Machine) -> Scan {
         if gate || !volumes.is_empty() {
             let hosts: BTreeSet<_> = bindings.iter().map(|(_, binding)| binding.node.as_str()).chain([node]).collect();
             let hosts = hosts.into_iter().map(str::to_owned).collect();
-            let (latency_target, burst_limits) =
-                (policy.latency_target_micros.map(Duration::from_micros), policy.burst_limits);
             let policy = policy.clone();
-            tenants.insert(
-                name.to_owned(),
-                TenantAssignment { policy, latency_target, hosts, gate, volumes, burst_limits, unbilled },
-            );
+            tenants.insert(name.to_owned(), TenantAssignment { policy, hosts, gate, volumes, unbilled });
         }
     }
     Scan {

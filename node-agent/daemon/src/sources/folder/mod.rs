@@ -94,7 +94,6 @@ impl Source {
             if changed {
                 self.saved.store(&self.catalog);
             }
-            self.saved.retry();
             // A CSI path names no binding.
             requests.into_iter().for_each(|request| _ = request.answer.send(false));
 

@@ -200,7 +200,7 @@ fn a_latency_target_and_disks_are_assigned_after_a_restart_too() {
     let folder = Folder::with(&[("all.yaml", text)]);
     let catalog: Catalog = serde_json::from_value(serde_json::json!(folder.catalog)).unwrap();
     let assignment = assign::scan(&catalog, "n1", &Machine::new(None, Path::new("/")).unwrap()).assignment;
-    assert_eq!(assignment.tenants["a"].latency_target, Some(Duration::from_micros(500)));
+    assert_eq!(assignment.tenants["a"].policy.latency_target_micros, Some(500));
     assert!(catalog.generation("gen").unwrap().disks[0].matches("sdb", ""));
 }
 
@@ -264,5 +264,5 @@ fn a_binding_has_the_ceiling_of_its_class_and_must_state_a_capacity_that_counts(
     let catalog: Catalog = serde_json::from_value(serde_json::json!(folder.catalog)).unwrap();
     let tenant = &assign::scan(&catalog, "n1", &Machine::new(None, Path::new("/")).unwrap()).assignment.tenants["a"];
     let ceilings: Vec<_> = tenant.volumes.iter().map(|volume| volume.ceiling.and_then(|it| it.iops)).collect();
-    assert_eq!((ceilings, tenant.burst_limits.iops), (vec![Some(300), Some(400), None], Some(5000)));
+    assert_eq!((ceilings, tenant.policy.burst_limits.iops), (vec![Some(300), Some(400), None], Some(5000)));
 }

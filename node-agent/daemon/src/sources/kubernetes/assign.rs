@@ -72,11 +72,9 @@ impl Scanner {
         for tenant in &spec.tenants {
             let assigned = TenantAssignment {
                 policy: tenant.policy.clone(),
-                latency_target: tenant.policy.latency_target_micros.map(Duration::from_micros),
                 hosts: tenant.hosts.clone(),
                 gate: tenant.gate,
                 volumes: Vec::new(),
-                burst_limits: tenant.policy.burst_limits,
                 unbilled: BTreeSet::new(),
             };
             scan.assignment.tenants.insert(tenant.name.clone(), assigned);

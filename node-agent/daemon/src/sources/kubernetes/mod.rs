@@ -118,9 +118,8 @@ impl Source {
             let changed = updates.take().into_iter().fold(false, |changed, update| self.receive(update) | changed);
             requests.take().into_iter().for_each(|request| self.queue(request));
             let deadline = self.scan();
-            match &self.spec {
-                Some(spec) if changed => self.saved.store(spec),
-                _ => self.saved.retry(),
+            if let Some(spec) = self.spec.as_ref().filter(|_| changed) {
+                self.saved.store(spec);
             }
             self.sleep([updates.fd(), requests.fd()], deadline);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use iorm_crds::{Ceilings, ObservedTenant, TenantPolicy};
+use iorm_crds::{ObservedTenant, TenantPolicy};
 
 use super::kubelet::Kubelet;
 use crate::assignment::{Assignment, TenantAssignment};
@@ -31,8 +31,6 @@ pub fn assign(
 fn not_hosted(tenant: &ObservedTenant, node: &str) -> TenantAssignment {
     TenantAssignment {
         policy: TenantPolicy { limits: tenant.limits, mode: tenant.mode, burst_millis: 0, ..TenantPolicy::default() },
-        latency_target: None,
-        burst_limits: Ceilings::default(),
         hosts: vec![node.to_owned()],
         gate: false,
         volumes: Vec::new(),

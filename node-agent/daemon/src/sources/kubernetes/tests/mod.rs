@@ -287,7 +287,7 @@ fn a_ceiling_follows_the_volumes_class_and_size() {
         (node.volumes[0].storage_class, node.volumes[0].capacity) = (class.into(), Some(gibibytes << 30));
         let tenant = &node.scan(&[CSI_MOUNT]).assignment.tenants["acme"];
         assert_eq!(tenant.volumes[0].ceiling.map(|ceiling| ceiling.iops.unwrap()), expected);
-        assert_eq!(tenant.burst_limits.iops, Some(5000));
+        assert_eq!(tenant.policy.burst_limits.iops, Some(5000));
     }
 }
 

@@ -2,32 +2,30 @@
 //!
 //! On v2 its top cgroup is its only member. On v1 a limit does not bind child cgroups, so each of them is one too.
 
-use std::collections::BTreeMap;
+mod writes;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use iorm_core::actuator::{Config, Traffic};
-use iorm_core::cost::Direction;
-use iorm_core::{Class, Flow, PerDirection, Rates, Usage};
+use iorm_core::lift::{Cause, Lift};
+use iorm_core::{Class, Flow, PerDirection, Usage};
 use iorm_crds::VolumeClass;
 use iorm_linux::cgroup::{Hierarchy, Version};
-use tracing::{info, warn};
+use tracing::warn;
 
-use super::drain::{Drain, Signs};
 use super::events::Watch;
-use super::flush::{Flush, Waiters};
 use super::kernel::Kernel;
 use super::latency::LatencyMeter;
 use super::limits::{is_within, members};
-use super::member::{Member, unwritable};
+use super::member::{Member, split, unwritable};
 use super::plan::SubtreeSpec;
+use super::waiters::Waiters;
 use crate::assignment::Unenforced;
 use crate::cgroup_device::CgroupDevice;
-use crate::writeback::BufferedWriter;
 
-/// A limit that has been lifted for a flush for this long is reported as not in force.
-const LONG_FLUSH: Duration = Duration::from_secs(2);
-/// The sizes between which the requests of writeback lie.
-const WRITEBACK_BYTES: (u64, u64) = (4 << 10, 1 << 20);
+/// On v1 each descendant needs its own limit. This many are followed for one volume.
+const MOST_DESCENDANTS: usize = 256;
 
 pub struct Subtree {
     key: CgroupDevice,
@@ -39,15 +37,14 @@ pub struct Subtree {
     /// Some change would go unnoticed, so it is refreshed at each audit.
     unwatched: bool,
     fault: Option<Unenforced>,
-    /// Its pod was known from the start to run only once.
-    is_job: bool,
-    drain: Drain,
-    /// The limit is lifted because the pod has ended.
-    draining: bool,
     waiters: Option<Waiters>,
-    flush: Flush,
+    pub lift: Lift,
+    /// It has run since before its tenant's debt for flushes, and has added nothing to that.
+    bystander: bool,
     /// What its members have done since the tenant last took it.
     pub traffic: PerDirection<Traffic>,
+    /// What lifts have let through since the tenant last took it.
+    pub flushed: Usage,
     /// Dirty bytes that were billed when the limit was lifted, and have not been counted yet. A pod's subtrees pool them.
     pub prepaid: u64,
     /// Its cgroups must be looked at again.
@@ -58,25 +55,25 @@ impl Subtree {
     pub fn new(key: CgroupDevice, spec: SubtreeSpec) -> Self {
         Self {
             key,
-            is_job: spec.pod_ending,
             spec,
             members: BTreeMap::new(),
             latency: None,
             watches: Vec::new(),
             unwatched: false,
             fault: None,
-            drain: Drain::default(),
-            draining: false,
             waiters: None,
-            flush: Flush::default(),
+            lift: Lift::default(),
+            bystander: false,
             traffic: PerDirection::default(),
+            flushed: Usage::default(),
             prepaid: 0,
             stale: true,
         }
     }
 
     /// Gives back what it holds. Its limits stay.
-    pub fn close(&mut self, kernel: &mut Kernel) {
+    pub fn close(&mut self, tenant: Config, kernel: &mut Kernel) {
+        self.abandon_flush(tenant);
         std::mem::take(&mut self.members).into_values().for_each(|member| member.close(kernel));
         self.latency.take().into_iter().for_each(|meter| meter.close(kernel));
         self.waiters.take().into_iter().for_each(|waiters| waiters.close(kernel));
@@ -86,18 +83,6 @@ impl Subtree {
     /// Why it is not limited.
     pub fn fault(&self) -> Option<&Unenforced> {
         self.fault.as_ref().or_else(|| self.members.values().find_map(|member| member.fault.as_ref()))
-    }
-
-    pub fn is_lifted(&self) -> bool {
-        self.draining || self.flush.lifted_for().is_some()
-    }
-
-    pub fn is_draining(&self) -> bool {
-        self.draining
-    }
-
-    pub fn is_flushing_for_long(&self) -> bool {
-        self.flush.lifted_for().is_some_and(|time| time > LONG_FLUSH)
     }
 
     pub fn is_mirror(&self) -> bool {
@@ -141,8 +126,8 @@ impl Subtree {
         self.fault = fault;
         self.members.values_mut().for_each(|member| member.flow.ceiling = self.spec.ceiling);
         self.follow_latency(kernel);
-        self.follow_waiters(kernel);
-        self.follow_drain(tenant, kernel);
+        self.follow_waiters(tenant, kernel);
+        self.follow_pod(now, tenant, kernel);
     }
 
     fn open(
@@ -163,20 +148,37 @@ impl Subtree {
         if identity.is_pod && hierarchy.version() == Version::V2 {
             watches.push(kernel.events.watch_population(hierarchy, name));
         }
-        let groups = members(hierarchy, &self.key, &kernel.bound, |cgroup| {
+        let names = members(hierarchy, &self.key, &kernel.bound, 1 + MOST_DESCENDANTS, |cgroup| {
             watches.push(kernel.events.watch_children(hierarchy, cgroup));
         });
         self.unwatched = watches.iter().any(Option::is_none);
         self.watches.extend(watches.into_iter().flatten());
+        let mut names = names.map_err(|error| unwritable(&error))?;
 
         let mut old = std::mem::take(&mut self.members);
-        let mut fault = groups.as_ref().err().map(unwritable);
+        let mut fault = None;
+        if names.len() > 1 + MOST_DESCENDANTS {
+            // Those that have a limit keep it.
+            let limited: BTreeSet<_> = old.values().map(|member| member.cgroup.path()).collect();
+            names[1..].sort_by_cached_key(|name| !limited.contains(hierarchy.path(name).as_path()));
+            names.truncate(1 + MOST_DESCENDANTS);
+            let message = format!(
+                "on cgroup v1 each cgroup beneath the volume's needs a limit of its own, and those beyond the first \
+                 {MOST_DESCENDANTS} have none; use fewer, or cgroup v2"
+            );
+            fault = Some(Unenforced { reason: "TooManyCgroups", message });
+        }
         let class = if identity.class == VolumeClass::Latency { Class::Latency } else { Class::Bulk };
-        for (index, (_, cgroup)) in groups.into_iter().flatten().enumerate() {
-            let (id, flow) = (cgroup.id(), Flow::new(class, Some(identity.volume)));
-            let open = || Member::open(now, cgroup, &self.key, &identity.physical_disks, flow, config, kernel);
-            match old.remove(&id).map_or_else(open, Ok) {
-                Ok(member) => drop(self.members.insert(id, member)),
+        for (index, name) in names.iter().enumerate() {
+            let member = hierarchy.open(name).map_err(|error| unwritable(&error)).and_then(|cgroup| {
+                let (known, flow) = (old.remove(&cgroup.id()), Flow::new(class, Some(identity.volume)));
+                known.map_or_else(
+                    || Member::open(now, cgroup, &self.key, &identity.physical_disks, flow, config, kernel),
+                    Ok,
+                )
+            });
+            match member {
+                Ok(member) => drop(self.members.insert(member.cgroup.id(), member)),
                 Err(cause) if index > 0 && cause.reason == "Gone" => {}
                 Err(cause) => fault = Some(cause),
             }
@@ -193,93 +195,28 @@ impl Subtree {
         }
     }
 
-    fn holds_writes(&self) -> bool {
-        self.spec.enforced && !self.is_mirror() && !self.members.is_empty()
-    }
-
-    fn follow_waiters(&mut self, kernel: &mut Kernel) {
-        let wanted = self.members.keys().next().copied().filter(|_| self.holds_writes());
-        if self.waiters.as_ref().map(|waiters| waiters.cgroup_id) != wanted {
-            self.waiters.take().into_iter().for_each(|waiters| waiters.close(kernel));
-            self.waiters = wanted.and_then(|id| Waiters::open(id, self.key.device, self.spec.tenant, kernel));
-            self.flush = Flush::default();
-        }
-    }
-
-    /// Lifts the limit while an outsider waits for a backlog of dirty data.
-    fn follow_flush(&mut self, now: Duration, tenant: Config, kernel: &mut Kernel) {
-        let (Some(waiters), Some(top)) = (&self.waiters, self.members.values().next()) else { return };
-        let was_lifted = self.is_lifted();
-        let backlog = || {
-            let dirty_bytes = top.cgroup.memory().map_or(0, |memory| memory.dirty);
-            dirty_bytes as f64 / flush_rate(&top.flow, top.flow.allowance().steady, tenant)
-        };
-        self.flush.observe(now, waiters.read(kernel), self.spec.own_device, backlog);
-        if self.is_lifted() && !was_lifted {
-            kernel.counts.flushes += 1;
-            self.members.values_mut().for_each(|member| member.lift(kernel));
-        }
-    }
-
-    pub fn buffered_writer(&self, tenant: Config, slow_jobs: bool) -> BufferedWriter {
-        let flow = self.flows().next().filter(|_| self.holds_writes());
-        // A volume that does not wait can have more than its present share for the asking.
-        let rates = |flow: &Flow| if flow.throttled() { flow.allowance().steady } else { self.spec.most };
-        BufferedWriter {
-            key: self.key.clone(),
-            flush_rate: flow.map(|flow| flush_rate(flow, rates(flow), tenant)),
-            own_device: self.spec.own_device,
-            busy: flow.is_some_and(|flow| flow.rate().charge >= 1.0),
-            slowed_job: slow_jobs && self.is_job,
-        }
-    }
-
-    fn follow_drain(&mut self, tenant: Config, kernel: &mut Kernel) {
-        let mirror = self.is_mirror();
-        let Some(top) = self.members.values_mut().next().filter(|_| self.spec.identity.is_pod) else { return };
-        let (populated, killed) = (top.cgroup.populated(), self.spec.killed);
-        let may_lift = (populated == Some(false) || killed) && !self.draining;
-        let dirty_bytes = if may_lift { top.cgroup.memory().map_or(0, |memory| memory.dirty) } else { 0 };
-        self.drain.observe(Signs { populated, ending: self.spec.pod_ending, killed, dirty_bytes });
-        let lifted = self.drain.is_lifted();
-        if lifted && !self.draining {
-            // The cgroup, and its counters with it, may be gone before the flush is over. So that is billed now.
-            // The kernel does not say which disk a dirty page is for, so each of the pod's takes an equal part.
-            self.prepaid = 0;
-            if !mirror {
-                let disks = kernel.bound.iter().filter(|key| key.cgroup == self.key.cgroup).count();
-                self.prepaid = dirty_bytes / disks.max(1) as u64;
-                let block = tenant.model.baseline_block.get();
-                let quanta = tenant.model.estimate(Direction::Write, self.prepaid.div_ceil(block), self.prepaid);
-                top.flow.bill_once(Usage::of(&tenant.model, tenant.pricing, quanta, self.prepaid));
-            }
-            self.members.values_mut().for_each(|member| member.lift(kernel));
-            info!(cgroup = ?self.key.cgroup, dirty_bytes, "the pod has ended; its last writes drain with no limit");
-        }
-        self.draining = lifted;
-    }
-
-    /// Reads the counters, and records them in the flows. A flush draws on the pod's `prepaid` bytes first.
+    /// Reads the counters, and records them in the flows. What a lift has let through is billed apart, and draws on
+    /// the pod's `prepaid` bytes first.
     pub fn sample(&mut self, now: Duration, tenant: Config, prepaid: &mut u64, kernel: &mut Kernel) {
-        let (mirror, lifted) = (self.is_mirror(), self.is_lifted());
+        let (mirror, lift) = (self.is_mirror(), self.lift.cause());
         for member in self.members.values_mut() {
-            let traffic = member.sample(lifted, kernel);
+            let traffic = member.sample(lift, kernel);
             add(&mut self.traffic, traffic);
-            let flushed = [(traffic.read, false), (traffic.write, mirror)].into_iter().filter(|_| lifted);
-            for (traffic, mirrored) in flushed.filter(|(traffic, _)| traffic.bytes > 0) {
-                self.drain.spend(traffic.bytes);
-                if !mirrored {
+            let (_, passed) = split(traffic, lift);
+            for (traffic, mirrored) in [(passed.read, false), (passed.write, mirror)] {
+                self.lift.spend(traffic.bytes);
+                if !mirrored && traffic.bytes > 0 {
                     let covered = traffic.bytes.min(*prepaid);
                     *prepaid -= covered;
                     let unpaid = 1.0 - covered as f64 / traffic.bytes as f64;
-                    member
-                        .flow
-                        .bill_once(Usage::of(&tenant.model, tenant.pricing, traffic.quanta, traffic.bytes) * unpaid);
+                    self.flushed += Usage::of(&tenant.model, tenant.pricing, traffic.quanta, traffic.bytes) * unpaid;
                 }
             }
         }
-        self.stale |= self.draining && !self.drain.is_lifted();
-        self.follow_flush(now, tenant, kernel);
+        // A lift that has just been spent ends first, or waits from before it would keep it going.
+        if lift.is_none() || self.is_lifted() {
+            self.follow_waits(now, tenant, kernel);
+        }
         if self.members.values().any(|member| member.suspect) {
             self.audit(kernel);
         }
@@ -290,14 +227,21 @@ impl Subtree {
     pub fn sample_between_steps(
         &mut self,
         now: Duration,
+        tenant: Config,
         kernel: &mut Kernel,
         mut chosen: impl FnMut(&mut Member, &Kernel) -> bool,
         mut notice: impl FnMut(&Flow) -> bool,
     ) {
-        let lifted = self.is_lifted();
-        for member in self.members.values_mut().filter(|_| !lifted) {
+        if self.is_lifted() {
+            if self.lift.flush_bytes().is_some() && self.members.values_mut().any(|member| chosen(member, kernel)) {
+                self.sample(now, tenant, &mut 0, kernel);
+                self.enforce(now, kernel);
+            }
+            return;
+        }
+        for member in self.members.values_mut() {
             if chosen(member, kernel) {
-                add(&mut self.traffic, member.sample(false, kernel));
+                add(&mut self.traffic, member.sample(None, kernel));
                 // A step is about to change its allowance, and a write now would make that one wait.
                 if !notice(&member.flow) {
                     member.enforce(now, kernel);
@@ -324,19 +268,10 @@ impl Subtree {
     }
 
     pub fn write_final_limits(&mut self, now: Duration, kernel: &mut Kernel) {
-        if !self.draining {
+        if self.lift.cause() != Some(Cause::Drain) {
             self.members.values_mut().for_each(|member| member.write_final_limits(now, kernel));
         }
     }
-}
-
-/// The bytes a second that a flow's writeback gets under `rates`. Only a flow that waits shows what its requests cost.
-fn flush_rate(flow: &Flow, rates: Rates, tenant: Config) -> f64 {
-    let usage = |bytes| Usage::of(&tenant.model, tenant.pricing, tenant.model.quanta(Direction::Write, bytes), bytes);
-    let [least, most] = [WRITEBACK_BYTES.0, WRITEBACK_BYTES.1].map(usage).map(|usage| usage.bytes / usage.charge);
-    let bytes_a_quantum =
-        if flow.throttled() { (flow.rate().bytes / flow.rate().charge).min(most).max(least) } else { most };
-    (rates.iops * bytes_a_quantum).min(rates.throughput)
 }
 
 fn add(sum: &mut PerDirection<Traffic>, more: PerDirection<Traffic>) {

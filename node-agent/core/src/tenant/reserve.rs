@@ -1,8 +1,9 @@
-//! The credit of a long burst.
+//! What one host holds of a budget beyond the shared balance: the savings of a long burst, or the debt for flushes.
 //!
 //! All hosts share one balance, which is just large enough to be spent at the burst limit. What it cannot hold is split
-//! among them, and each keeps its part as savings that only it can pay back in. So no partition can spend an hour's
-//! credit twice, and a host needs only its own state folder to keep its part across a restart.
+//! among them, and each keeps its part in a reserve that only it can pay back in. So no partition can spend an hour's
+//! credit twice, and a host needs only its own state folder to keep its part across a restart. A flush that was let
+//! through is taken from the reserve, which may fall below zero. The balance then repays it in instalments.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +21,12 @@ const BRAKING_SECONDS: f64 = 0.17;
 const DEFAULT_BURST: f64 = 1.0;
 /// The part of the balance's shortfall that the hosts make up in one interval.
 const REFILL_GAIN: f64 = 0.8;
+/// The most that a host keeps of a tenant's debt, in seconds of its limit.
+const MOST_OWED: f64 = 3600.0;
+/// The part of the limit that goes to a debt. The rest is left for the tenant's running pods.
+const REPAYMENT: f64 = 0.5;
+/// No instalment takes the balance further below zero than this many seconds, however many hosts collect one.
+const OVERDRAFT: f64 = 1.0;
 
 /// How a burst is divided, in seconds of the limit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,11 +59,28 @@ impl Burst {
     }
 }
 
-/// One host's savings in one budget.
+/// One host's reserve in one budget: savings above zero, and debt below.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Savings(pub f64);
+pub(super) struct Reserve(pub f64);
 
-impl Savings {
+impl Reserve {
+    pub fn debt(self) -> f64 {
+        (-self.0).max(0.0)
+    }
+
+    /// Pays for a flush under this `limit`.
+    pub fn charge(&mut self, amount: f64, limit: f64) {
+        self.0 = (self.0 - amount).max(-MOST_OWED * limit);
+    }
+
+    /// Takes what a `balance` that earns `income` repays of the debt in `elapsed` seconds.
+    pub fn instalment(&mut self, balance: f64, income: f64, elapsed: f64) -> f64 {
+        let affordable = (REPAYMENT * income * elapsed + balance.max(0.0)).min(balance + OVERDRAFT * income);
+        let amount = self.debt().min(affordable.max(0.0));
+        self.0 += amount;
+        amount
+    }
+
     pub fn deposit(&mut self, amount: f64, most: f64) {
         self.0 = (self.0 + amount).min(most);
     }
@@ -76,11 +100,32 @@ pub struct Credit {
     pub(super) throughput: Amounts,
 }
 
+impl Credit {
+    /// The debt of the tighter budget, in seconds of its limit.
+    pub fn debt_seconds(&self) -> f64 {
+        let seconds = |amounts: Amounts| Some(-amounts.reserve / amounts.limit?);
+        [self.iops, self.throughput].into_iter().filter_map(seconds).fold(0.0, f64::max)
+    }
+
+    /// The debt alone, after so many seconds of the limit have gone to it; `None` if none is left.
+    pub fn debt_after(&self, seconds: f64) -> Option<Self> {
+        let [iops, throughput] = [self.iops, self.throughput].map(|Amounts { reserve, limit, .. }| {
+            let reserve = limit.map_or(0.0, |limit| (reserve + seconds * limit).min(0.0));
+            Amounts { balance: 0.0, reserve, limit }
+        });
+        Some(Self { iops, throughput }).filter(|left| left.debt_seconds() > 0.0)
+    }
+}
+
 /// In the budget's own unit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Amounts {
     pub balance: f64,
-    pub savings: f64,
+    #[serde(rename = "savings")]
+    pub reserve: f64,
+    /// Present beside a debt, which it repays while the tenant is away.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit: Option<f64>,
 }
 
 #[cfg(test)]
@@ -98,9 +143,22 @@ mod tests {
     }
 
     #[test]
+    fn a_flush_takes_the_savings_and_then_is_repaid_with_half_the_limit_for_an_hour_at_most() {
+        let mut reserve = Reserve(1000.0);
+        reserve.charge(1500.0, 100.0);
+        assert_eq!(reserve.debt(), 500.0);
+        reserve.charge(1e9, 100.0);
+        assert_eq!(
+            [0.0, 30.0, -80.0, -150.0].map(|balance| reserve.instalment(balance, 100.0, 1.0)),
+            [50.0, 80.0, 20.0, 0.0]
+        );
+        assert_eq!(reserve.debt(), 360_000.0 - 150.0);
+    }
+
+    #[test]
     fn no_more_comes_out_than_went_in_and_fitted() {
-        let mut savings = Savings::default();
-        savings.deposit(500.0, 100.0);
-        assert_eq!([(); 3].map(|()| savings.withdraw(100.0, 1.0)), [80.0, 20.0, 0.0]);
+        let mut reserve = Reserve::default();
+        reserve.deposit(500.0, 100.0);
+        assert_eq!([(); 3].map(|()| reserve.withdraw(100.0, 1.0)), [80.0, 20.0, 0.0]);
     }
 }
