@@ -2,13 +2,11 @@
 //! fills the page cache and exits.
 //!
 //! `IORM_GUEST_KERNEL=6.12 e2e/cluster/run -- target/debug/short-jobs`
-//!
-//! Any arguments are flags for `helm upgrade`, such as `--set=agent.jobMemoryHigh=true`.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use iorm_cluster_tests::{Cluster, Pod, Scenario, release, wait};
+use iorm_cluster_tests::{Cluster, Pod, Scenario, wait};
 
 const LIMIT: u32 = 20;
 const MIB_EACH: u32 = 40;
@@ -18,11 +16,6 @@ const STRETCH: Duration = Duration::from_secs(180);
 const LONGEST_JOB: Duration = Duration::from_secs(600);
 
 fn main() -> Result<()> {
-    let flags: Vec<_> = std::env::args().skip(1).collect();
-    if !flags.is_empty() {
-        release::ensure_installed()?;
-        release::upgrade(&flags.iter().map(String::as_str).collect::<Vec<_>>())?;
-    }
     Scenario::run("short-jobs", |scenario| {
         let node = Cluster::get()?.v2_node()?;
         let disk = scenario.disk(node)?;
@@ -44,7 +37,7 @@ fn main() -> Result<()> {
         }
         let rate = (disk.bytes()? - before) as f64 / 8192.0 / start.elapsed().as_secs_f64();
         println!(
-            "the device counted {rate:.0} quanta a second, {:.1} times the limit (at most 1.5 from Linux 6.2)",
+            "the device counted {rate:.0} quanta a second, {:.1} times the limit (at most 2)",
             rate / f64::from(LIMIT)
         );
         Ok(())
