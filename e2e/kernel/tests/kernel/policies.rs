@@ -39,7 +39,8 @@ fn a_long_burst_outlives_a_rolling_restart_and_is_spent_once_at_its_burst_limit(
 
 #[test]
 fn a_skipped_folder_is_measured_apart_from_the_bill() -> Result<()> {
-    let rig = acme(1)?;
+    let rig = Rig::new(1)?;
+    rig.tenant("acme", "limits: {iops: 400}, sharedFilesystems: Skip")?;
     let volume = rig.volume("acme", 0)?;
     let folder = mount_ext4(&rig, &volume)?.join("one-of-many");
     fs::create_dir(&folder)?;
