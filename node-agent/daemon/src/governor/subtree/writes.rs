@@ -129,13 +129,15 @@ impl Subtree {
             let is_small = rate.bytes < FRAGMENTED * rate.charge * tenant.model.baseline_block.get() as f64;
             flow.throttled() && is_small && rate.charge / rates.iops > rate.bytes / rates.throughput
         };
+        // Such a pod writes nothing more, and a limit on its memory could only slow its last flush.
+        let has_ended = self.lift.cause() == Some(Cause::Drain);
         BufferedWriter {
             key: self.key.clone(),
             flush_rate: flow.map(|flow| flush_rate(flow, rates(flow), tenant)),
             own_device: self.spec.own_device,
             busy: flow.is_some_and(|flow| flow.rate().charge >= 1.0),
             fragmented: flow.is_some_and(is_fragmented),
-            owed: flow.filter(|_| debt > DEEP_DEBT && !self.bystander).map(owed),
+            owed: flow.filter(|_| debt > DEEP_DEBT && !self.bystander && !has_ended).map(owed),
         }
     }
 
