@@ -76,7 +76,7 @@ impl<const WORDS: usize> Table<WORDS> {
 
     /// Gives `None` if every slot is taken. Two watches of one pair share a slot.
     pub fn watch(&mut self, cgroup_id: u64, disk: DeviceNumber) -> io::Result<Option<Entry<WORDS>>> {
-        let key = [cgroup_id, u64::from(disk.major) << 32 | u64::from(disk.minor)];
+        let key = [cgroup_id, disk_key(disk)];
         if let Some(used) = self.used.get_mut(&key) {
             used.watches += 1;
             let slot = used.slot;
@@ -123,6 +123,11 @@ impl<const WORDS: usize> Table<WORDS> {
         let words = self.words_of(slot);
         std::array::from_fn(|word| words[word].load(Ordering::Relaxed))
     }
+}
+
+/// A disk as the programs name it.
+pub fn disk_key(disk: DeviceNumber) -> u64 {
+    u64::from(disk.major) << 32 | u64::from(disk.minor)
 }
 
 pub fn take_map(ebpf: &mut Ebpf, name: &str) -> io::Result<Map> {

@@ -9,7 +9,7 @@ use iorm_core::lift::Waits;
 use iorm_linux::DeviceNumber;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::table::{Entry, Layout, Table};
+use crate::table::{Entry, Layout, Table, disk_key};
 use crate::{MAX_WATCHES, WatchError};
 
 /// Each watch takes two slots.
@@ -29,7 +29,7 @@ pub(crate) type Fsyncs = HashMap<MapData, u64, Fsync>;
 
 pub(crate) fn is_fsync_held_up(fsyncs: &Fsyncs, disk: DeviceNumber, tenant: u64) -> bool {
     let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
-    let disk = u64::from(disk.major) << 32 | u64::from(disk.minor);
+    let disk = disk_key(disk);
     fsyncs.iter().flatten().any(|(_, [on, by, since])| {
         on == disk && by != tenant && HELD_UP.contains(&now.saturating_sub(Duration::from_nanos(since)))
     })
