@@ -3,11 +3,10 @@
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
 use std::path::Path;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use iorm_kernel_tests::{Agent, near, run, wait_for};
+use iorm_kernel_tests::{Agent, near, wait_for};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::common::*;
@@ -121,10 +120,8 @@ fn routes_answer_and_a_tenants_metrics_vanish_with_it() -> Result<()> {
 #[test]
 fn half_sent_requests_keep_out_neither_a_new_volume_nor_a_probe() -> Result<()> {
     let rig = acme(1)?;
-    let agents = rig.start_agents()?;
+    let agents = rig.start_agents_with(|_, agent| agent.limit_descriptors(700))?;
     let agent = &agents[0];
-    let process = std::fs::read_to_string(rig.agents_cgroup().path().join("cgroup.procs"))?;
-    run(Command::new("prlimit").args(["--nofile=700:700", "--pid", process.trim()]))?;
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
     let log = agent.log();
