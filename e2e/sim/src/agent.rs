@@ -3,19 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use iorm_core::actuator::{Caps, Carryover, FAST_SAMPLE, Pacing, Throttle, Traffic};
+use iorm_core::actuator::{Caps, Config, Platform, Throttle, Traffic, Turn, take_turns};
 use iorm_core::cost::{CostModel, Datasheet, Direction};
 use iorm_core::gossip::Keys;
 use iorm_core::{Credit, DiskId, Flow, Node, NodeConfig, PerDirection, TenantId};
 
 use crate::disk::Disk;
 use crate::network::address;
-use crate::scenario::{Kernel, Tenants};
-use crate::volume::Volume;
+use crate::scenario::{Scenario, Tenants};
+use crate::volume::{DEPTH, Volume};
 
 const INTERVAL: Duration = Duration::from_millis(200);
-/// As many as the real agent paces at a time.
-const MOST_PACED: usize = 8;
 
 pub fn node_name(node: usize) -> String {
     format!("n{node}")
@@ -28,14 +26,15 @@ pub type Writes = Vec<(usize, Caps)>;
 struct Member {
     volume: usize,
     disk: Option<DiskId>,
+    config: Config,
     flow: Flow,
     throttle: Throttle,
     counted: [u64; 2],
     /// `None` where there is no probe to ring them.
     alarms: Option<PerDirection<Option<u64>>>,
     sampled_at: Duration,
-    /// When the write that has not been seen to end lands, and how late that is.
-    pending: Option<(Duration, Duration)>,
+    /// The jiffy in which the write lands that has not been seen to end.
+    pending: Option<u64>,
 }
 
 impl Member {
@@ -46,7 +45,6 @@ impl Member {
             let bytes = requests * volume.request_size;
             Traffic {
                 requests,
-                pieces: requests,
                 bytes,
                 quanta: CostModel::default().estimate(direction, requests, bytes),
             }
@@ -59,24 +57,28 @@ impl Member {
         alarms.iter().zip(traffic.iter()).any(|(alarm, used)| alarm.is_some_and(|alarm| used.quanta.total() >= alarm))
     }
 
-    fn sample(&mut self, now: Duration, volume: &Volume) {
-        if let Some((_, delay)) = self.pending.take_if(|(lands, _)| now >= *lands) {
-            self.throttle.written_after(delay);
-        } else if self.pending.is_some() {
-            self.throttle.write_is_pending();
-        }
+    /// Reads the counters and the queue, as they are at the start of `jiffy`.
+    fn sample(&mut self, now: Duration, jiffy: u64, volume: &Volume) {
+        self.pending.take_if(|lands| *lands < jiffy);
         let (elapsed, traffic) =
             (now.saturating_sub(std::mem::replace(&mut self.sampled_at, now)), self.traffic(volume));
         self.counted = volume.counters();
-        self.disk.into_iter().for_each(|disk| self.throttle.observe_disk(disk, traffic, traffic, &mut self.flow));
-        self.throttle.observe(elapsed, traffic, &mut self.flow);
+        self.disk.into_iter().for_each(|disk| self.flow.record_disk(disk, traffic, traffic, &self.config));
+        let look = self.alarms.map(|_| volume.throttle.look(jiffy, DEPTH));
+        self.throttle.observe(elapsed, traffic, look, &mut self.flow);
     }
 
-    fn enforce(&mut self, now: Duration, writes: &mut Writes) {
-        if self.pending.is_none_or(|(lands, _)| now >= lands) {
-            writes.extend(self.throttle.plan(now, self.flow.allowance()).map(|caps| (self.volume, caps)));
+    fn enforce(&mut self, now: Duration, has_turn: bool, writes: &mut Writes) {
+        if self.pending.is_some() {
+            self.throttle.await_write(now);
+        } else {
+            writes.extend(self.throttle.plan(now, self.flow.allowance(), has_turn).map(|caps| (self.volume, caps)));
         }
         self.alarms = self.alarms.map(|_| self.throttle.alarms());
+    }
+
+    fn turn(&self) -> Option<Turn> {
+        self.throttle.turn().map(|turn| turn.on(self.disk))
     }
 }
 
@@ -87,12 +89,15 @@ pub struct Agent {
     disks_read: (Vec<[(u64, u64); 2]>, Duration),
     /// The end of the last jiffy, up to which the loads have run.
     counted_at: Duration,
+    next_tick: Duration,
+    platform: Platform,
+    has_probe: bool,
     started_at: f64,
     clock_rate: f64,
 }
 
 impl Agent {
-    pub fn start(node: usize, now: f64, clock_rate: f64, seed: u64, disks: &[Disk]) -> anyhow::Result<Self> {
+    pub fn start(node: usize, now: f64, clock_rate: f64, seed: u64, disks: &[Disk], scenario: &Scenario) -> anyhow::Result<Self> {
         let config = NodeConfig {
             name: node_name(node),
             address: address(node),
@@ -111,7 +116,7 @@ impl Agent {
             node.capacity_mut().set_disk(id, CostModel::default(), datasheet, &[]);
         }
         let disks_read = (disks.iter().map(|disk| disk.taken).collect(), Duration::ZERO);
-        Ok(Self { node, tenants: BTreeMap::new(), disks_read, counted_at: Duration::ZERO, started_at: now, clock_rate })
+        Ok(Self { node, tenants: BTreeMap::new(), disks_read, counted_at: Duration::ZERO, next_tick: Duration::ZERO, platform: Platform { cgroup_v1: scenario.kernel.is_v1(), jiffy: Duration::from_secs_f64(scenario.jiffy()) }, has_probe: scenario.has_probe(), started_at: now, clock_rate })
     }
 
     /// What its clock shows at the true time `now`.
@@ -132,35 +137,29 @@ impl Agent {
         index: usize,
         volume: &Volume,
         tenants: &Tenants,
-        kernel: Kernel,
     ) {
-        let mut config = iorm_policy::throttle_config(CostModel::default(), &tenants.policy, INTERVAL);
-        config.quirks.separate_files = kernel.is_v1();
-        config.quirks.counts_queued = kernel == Kernel::V1Totals;
-        config.quirks.carryover = match kernel {
-            Kernel::V2Old => Carryover::Unsigned,
-            Kernel::NoCarryover => Carryover::Unknown,
-            _ => Carryover::Signed,
-        };
+        let config = iorm_policy::throttle_config(CostModel::default(), &tenants.policy, INTERVAL);
+        let config = Config { platform: self.platform, ..config };
         let caps = volume.throttle.caps();
         let mut flow = Flow::new(volume.class, Some(index as u64 + 1));
         flow.ceiling = iorm_policy::rates(tenants.policy.per_volume);
         self.tenants.entry(id).or_default().push(Member {
             volume: index,
             disk: tenants.disk.map(|disk| DiskId(disk as u64)),
+            config,
             flow,
             throttle: if caps == Caps::default() { Throttle::new(config) } else { Throttle::adopt(config, now, caps) },
             counted: volume.counters(),
-            alarms: (kernel != Kernel::V1Totals).then(PerDirection::default),
+            alarms: self.has_probe.then(PerDirection::default),
             sampled_at: now,
             pending: None,
         });
     }
 
-    /// Takes note that the write which it has just made for a volume lands after `delay`.
-    pub fn delay_write(&mut self, now: Duration, volume: usize, delay: Duration) {
+    /// Takes note that the write which it has just made for a volume lands in `jiffy`.
+    pub fn delay_write(&mut self, volume: usize, jiffy: u64) {
         if let Some(member) = self.tenants.values_mut().flatten().find(|member| member.volume == volume) {
-            member.pending = Some((now + delay, delay));
+            member.pending = Some(jiffy);
         }
     }
 
@@ -169,19 +168,27 @@ impl Agent {
         self.tenants.keys().filter_map(|id| Some((*id, self.node.credit(*id)?))).collect()
     }
 
-    /// Samples and enforces the volumes that need fast samples, and those whose alarm rings.
-    pub fn sample_between_steps(&mut self, now: Duration, volumes: &[Volume], writes: &mut Writes) {
+    /// Samples and enforces the volumes that have their turn at the start of `jiffy`, and those whose alarm rings.
+    pub fn sample_between_steps(&mut self, now: Duration, jiffy: u64, volumes: &[Volume], writes: &mut Writes) {
         self.counted_at = now;
+        let mut chosen = Vec::new();
+        if now + self.platform.jiffy / 2 >= self.next_tick {
+            self.next_tick = now + self.platform.tick();
+            let turns: Vec<_> = self.tenants.values().flatten().filter_map(Member::turn).collect();
+            chosen = take_turns(now, self.platform.tick(), &turns);
+        }
+        let mut chosen = chosen.into_iter();
         for (id, members) in &mut self.tenants {
             for member in members {
+                let has_turn = member.turn().and_then(|_| chosen.next()).unwrap_or(false);
                 let rings = member.alarm_rings(&volumes[member.volume]);
                 if rings {
                     member.throttle.alarm_rang();
                 }
-                if rings || member.throttle.needs_fast_samples() {
-                    member.sample(now, &volumes[member.volume]);
+                if rings || has_turn {
+                    member.sample(now, jiffy, &volumes[member.volume]);
                     if !self.node.notice(now, *id, &member.flow) {
-                        member.enforce(now, writes);
+                        member.enforce(now, has_turn, writes);
                     }
                 }
             }
@@ -189,20 +196,19 @@ impl Agent {
     }
 
     /// Steps the tenants that are due.
-    pub fn run_due(&mut self, now: Duration, volumes: &mut [Volume], disks: &[Disk], writes: &mut Writes) {
+    pub fn run_due(&mut self, now: Duration, jiffy: u64, volumes: &mut [Volume], disks: &[Disk], writes: &mut Writes) {
         let interval_is_over = now >= self.node.interval_end();
-        let counted_at = self.counted_at.max(now.saturating_sub(FAST_SAMPLE));
+        let counted_at = self.counted_at.max(now.saturating_sub(self.platform.jiffy));
         for id in self.node.due(now) {
             let Some(members) = self.tenants.get_mut(&id) else { continue };
             members
                 .iter_mut()
-                .for_each(|member| member.sample(counted_at.max(member.sampled_at), &volumes[member.volume]));
+                .for_each(|member| member.sample(counted_at.max(member.sampled_at), jiffy, &volumes[member.volume]));
             self.node.step(now, id, &mut members.iter_mut().map(|member| &mut member.flow).collect::<Vec<_>>());
-            members.iter_mut().for_each(|member| member.enforce(now, writes));
+            members.iter_mut().for_each(|member| member.enforce(now, false, writes));
         }
         if interval_is_over {
             self.sample_disks(now, volumes, disks);
-            self.choose_paced();
         }
     }
 
@@ -221,17 +227,6 @@ impl Agent {
             let taken = members.iter().flat_map(|member| std::mem::take(&mut volumes[member.volume].latencies));
             let latencies = taken.map(|(seconds, requests)| (Duration::from_secs_f64(seconds), requests)).collect();
             self.node.capacity_mut().record_latency(now, disk, *id, latencies);
-        }
-    }
-
-    fn choose_paced(&mut self) {
-        let mut members: Vec<_> = self.tenants.values_mut().flatten().collect();
-        members.sort_by_key(|member| (!member.flow.throttled(), member.disk.is_none(), !member.throttle.is_paced()));
-        let has_room = members.get(MOST_PACED - 1).is_none_or(|member| !member.flow.throttled());
-        let few = members.get(MOST_PACED / 2).is_none_or(|member| !member.flow.throttled());
-        for (place, member) in members.into_iter().enumerate() {
-            let pacing = if few && member.disk.is_some() { Pacing::Fine } else { Pacing::Normal };
-            member.throttle.set_pacing(if has_room || place < MOST_PACED { pacing } else { Pacing::Off });
         }
     }
 }

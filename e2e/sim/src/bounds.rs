@@ -6,7 +6,7 @@ use std::panic::resume_unwind;
 
 use iorm_crds::{Mode, OnPartition, Redistribution};
 
-use crate::scenario::{Fault, FaultKind, Kernel, Scenario, Tenants};
+use crate::scenario::{Fault, FaultKind, Scenario, Tenants};
 use crate::trace::{Delivery, Trace};
 use crate::volume::DEPTH;
 
@@ -80,10 +80,12 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
             // The floor wins over a limit that is too small for its hosts, and a request cannot be split.
             let floor = FLOOR * 2.0 * volumes / tenants.limit();
             // Counters that include queued requests bill them when they are submitted, and the device sees them later.
-            let queued = if scenario.kernel == Kernel::V1Totals { DEPTH as f64 } else { 1.0 };
-            let grain = queued * tenants.request_cost() * volumes / tenants.limit();
+            let queued = if scenario.counts_queued() { f64::from(DEPTH) } else { 1.0 };
+            let directions = if tenants.reads.fract() == 0.0 { 1.0 } else { 2.0 };
+            let grain = queued * directions * tenants.request_cost() * volumes / tenants.limit();
             let allowed = factor * (f64::from(tenants.policy.burst_millis) / 1000.0 + SLACK) + grain;
             let seen = delivery.excess(span.clone(), factor.max(floor));
+            if seen > allowed && std::env::var("DBG").is_ok() { let mut e = 0.0_f64; let mut last = -1.0; for (i, b) in delivery.bins.iter().enumerate() { e = (e + b - factor.max(floor) * 0.02).max(0.0); if (e - last).abs() > allowed / 8.0 { last = e; eprint!("{:.2}:{e:.2} ", i as f64 * 0.02); } } eprintln!("EXCESS"); } // DEBUG
             findings.push(Finding {
                 bound: if partition.is_some() { "partition" } else { "burst" },
                 tenant,

@@ -1,11 +1,10 @@
 //! A model of one cgroup's throttle, jiffy by jiffy. It follows what was read in the source of each kernel.
 
-use iorm_core::actuator::{Cap, Caps};
+use std::time::Duration;
+
+use iorm_core::actuator::{self, Cap, Caps, Count, Look};
 
 use crate::scenario::Kernel;
-
-/// The seconds of one jiffy.
-pub const JIFFY: f64 = 0.004;
 
 /// One cap of one direction, in its own unit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -50,16 +49,18 @@ struct Queue {
 #[derive(Clone, Debug)]
 pub struct Throttle {
     kernel: Kernel,
+    /// In seconds.
+    jiffy: f64,
     /// In jiffies.
     slice: u64,
     queues: [Queue; 2],
 }
 
 impl Throttle {
-    pub fn new(kernel: Kernel, slice: u64, request_size: u64) -> Self {
+    pub fn new(kernel: Kernel, jiffy: f64, slice: u64, request_size: u64) -> Self {
         let bucket = |request: f64| Bucket { request, ..Bucket::default() };
         let queue = Queue { requests: bucket(1.0), bytes: bucket(request_size as f64), ..Queue::default() };
-        Self { kernel, slice, queues: [queue; 2] }
+        Self { kernel, jiffy, slice, queues: [queue; 2] }
     }
 
     pub fn caps(&self) -> Caps {
@@ -68,6 +69,30 @@ impl Throttle {
 
     pub fn is_waiting(&self, direction: usize) -> bool {
         self.queues[direction].timer.is_some()
+    }
+
+    /// What the probe would read at the start of a jiffy, if `waiting` requests are in each queue that has any.
+    #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "whole numbers")]
+    pub fn look(&self, now: u64, waiting: u32) -> Look {
+        let time = |jiffies: u64| Duration::from_secs_f64(jiffies as f64 * self.jiffy);
+        let count = |bucket: Bucket| match self.kernel {
+            Kernel::V2 | Kernel::V2Old => Count { passed: bucket.dispatched as i64, carried: bucket.carried as i64 },
+            _ => Count { passed: (bucket.dispatched - bucket.carried) as i64, carried: 0 },
+        };
+        let queues = self.queues.map(|queue| actuator::Queue {
+            waiting: queue.timer.map_or(0, |_| waiting),
+            first_bytes: queue.bytes.request as u64,
+            age: time(now - queue.start),
+            requests: count(queue.requests),
+            bytes: count(queue.bytes),
+        });
+        let release = self.queues.iter().filter_map(|queue| queue.timer).min().unwrap_or(now);
+        Look {
+            queues: queues.into(),
+            release_in: time(release.saturating_sub(now)),
+            slice: time(self.slice),
+            carries: self.kernel != Kernel::NoCarryover,
+        }
     }
 
     /// Writes the caps. On cgroup v1 that is one write for each cap that changes.
@@ -87,7 +112,7 @@ impl Throttle {
                             carried.filter(|_| earned > 0.0).unwrap_or(0.0)
                         }
                     };
-                    (bucket.rate, bucket.dispatched) = (cap.map(|cap| cap as f64 * JIFFY), 0.0);
+                    (bucket.rate, bucket.dispatched) = (cap.map(|cap| cap as f64 * self.jiffy), 0.0);
                 }
                 (queue.cap, queue.start, queue.end) = (cap, now, now + self.slice);
                 queue.timer = queue.timer.map(|_| now);
@@ -149,13 +174,15 @@ impl Queue {
 mod tests {
     use super::*;
 
+    const JIFFY: f64 = 0.004;
+
     fn caps(iops: Option<u64>, requests_by_bytes: Option<u64>) -> Caps {
         Caps { write: Cap { iops, bytes: requests_by_bytes.map(|requests| requests * 8192) }, ..Caps::default() }
     }
 
     /// What a writer that offers `offered` requests a jiffy gets in each of 2,500, under caps that are written `every`.
     fn delivered(kernel: Kernel, caps: Caps, every: u64, offered: f64) -> Vec<f64> {
-        let mut throttle = Throttle::new(kernel, 25, 8192);
+        let mut throttle = Throttle::new(kernel, JIFFY, 25, 8192);
         let step = |now: u64| {
             if now.is_multiple_of(every) {
                 throttle.write(now, caps);
@@ -194,7 +221,7 @@ mod tests {
     #[test]
     fn on_linux_6_1_a_cap_under_its_debt_does_not_bind() {
         let passed = [Kernel::V2Old, Kernel::V2].map(|kernel| {
-            let mut throttle = Throttle::new(kernel, 25, 8192);
+            let mut throttle = Throttle::new(kernel, JIFFY, 25, 8192);
             throttle.write(0, caps(Some(1000), None));
             throttle.submit(0, 1, 500.0);
             throttle.write(2, caps(Some(100), None));

@@ -102,7 +102,12 @@ fn summarize(scenario: &Scenario, trace: &Trace) -> bool {
 fn check(first: u64, seeds: u64) -> anyhow::Result<bool> {
     let findings = bounds::check_seeds(first..first.saturating_add(seeds))?;
     let broken: Vec<_> = findings.iter().filter(|(_, finding)| finding.is_broken()).collect();
-    broken.iter().for_each(|(seed, finding)| println!("seed {seed}: {finding}"));
+    for (seed, finding) in &broken {
+        let Scenario { kernel, hz, write_delay, tenants, .. } = random::scenario(*seed);
+        let (limits, size) = (tenants[finding.tenant].policy.limits, tenants[finding.tenant].request_size);
+        let iops = limits.iops.or(limits.throughput.map(|bytes| bytes / 8192)).unwrap_or(0);
+        println!("seed {seed} ({kernel:?}, HZ {hz}, writeDelay {write_delay}, {iops} IOPS, requests of {size}): {finding}");
+    }
     if seeds == 1 {
         println!("{:#?}", random::scenario(first));
     }

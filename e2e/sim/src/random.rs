@@ -33,6 +33,8 @@ pub fn scenario(seed: u64) -> Scenario {
         nodes,
         kernel: pick(random, [Kernel::V2, Kernel::V2Old, Kernel::V2New, Kernel::V1, Kernel::V1Totals]),
         clock_drift: pick(random, [0.0, 0.0001, 0.001]),
+        hz: pick(random, [250, 250, 250, 100, 100, 1000]),
+        write_delay: pick(random, [0.0, 0.0, 0.005, 0.03]),
         network,
         tenants,
         faults: faults.into_iter().flatten().collect(),
@@ -42,7 +44,7 @@ pub fn scenario(seed: u64) -> Scenario {
 
 fn tenants(random: &mut SmallRng, nodes: usize) -> Tenants {
     let hosts = random.random_range(1..=nodes);
-    let iops = pick(random, [2000, 8000, 32_000]);
+    let iops = pick(random, [30, 90, 500, 2000, 8000, 8000, 32_000, 32_000]);
     let policy = TenantPolicy {
         limits: pick(
             random,

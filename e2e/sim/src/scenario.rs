@@ -33,6 +33,10 @@ pub struct Scenario {
     pub kernel: Kernel,
     /// The length of its time slice.
     pub time_slice: f64,
+    /// Its jiffies a second.
+    pub hz: u32,
+    /// Whether the agents have their probe, which counts each request and reads the throttle's queue.
+    pub probe: bool,
     /// The disks that each node has for tenants to share.
     pub disks: Vec<Disk>,
     /// The most that a node's clock runs fast or slow, as a fraction.
@@ -57,6 +61,8 @@ impl Default for Scenario {
             device_iops: 144_000.0,
             kernel: Kernel::V2,
             time_slice: 0.1,
+            hz: 250,
+            probe: true,
             disks: Vec::new(),
             clock_drift: 0.0001,
             write_delay: 0.0,
@@ -80,7 +86,7 @@ pub enum Kernel {
     NoCarryover,
     /// Cgroup v1 on Linux 6.18, counted by the probe: each cap that changes is a write of its own.
     V1,
-    /// The same, counted from the cgroup's totals, which include queued requests.
+    /// The same with no probe. The cgroup's totals include queued requests.
     V1Totals,
 }
 
@@ -244,6 +250,20 @@ impl Fault {
 }
 
 impl Scenario {
+    /// The seconds of one jiffy.
+    pub(crate) fn jiffy(&self) -> f64 {
+        f64::from(self.hz).recip()
+    }
+
+    pub(crate) fn has_probe(&self) -> bool {
+        self.probe && self.kernel != Kernel::V1Totals
+    }
+
+    /// Whether the agents' counters include requests that still wait.
+    pub(crate) fn counts_queued(&self) -> bool {
+        self.kernel.is_v1() && !self.has_probe()
+    }
+
     /// Reads and checks a file.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let read = || {
@@ -275,6 +295,7 @@ impl Scenario {
         within("nodes", nodes, 1.0, MOST_NODES as f64)?;
         within("deviceIops", self.device_iops, 1.0, 1e9)?;
         within("timeSlice", self.time_slice, 0.02, 0.1)?;
+        within("hz", self.hz.into(), 100.0, 1000.0)?;
         within("disks: their number", self.disks.len() as f64, 0.0, MOST_DISKS as f64)?;
         for (index, disk) in self.disks.iter().enumerate() {
             within(&format!("disks[{index}].iops"), disk.iops, 1.0, 1e9)?;

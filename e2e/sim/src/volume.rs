@@ -3,12 +3,12 @@
 use iorm_core::Class;
 
 use crate::disk::Disk;
-use crate::kernel::{JIFFY, Throttle};
-use crate::scenario::{Kernel, Scenario, Tenants};
+use crate::kernel::Throttle;
+use crate::scenario::{Scenario, Tenants};
 use crate::trace::{Delivery, bin};
 
 /// The requests that a saturating load keeps in flight.
-pub const DEPTH: u64 = 16;
+pub const DEPTH: u32 = 16;
 /// Background load changes this often, in seconds.
 const NOISE_PERIOD: f64 = 0.3;
 /// A load with a fixed rate makes up for a stall of this many seconds.
@@ -41,7 +41,8 @@ pub struct Volume {
     /// The latencies at a shared disk since the agent last took them, in seconds, each with its requests.
     pub latencies: Vec<(f64, u64)>,
     seed: u64,
-    kernel: Kernel,
+    counts_queued: bool,
+    jiffy: f64,
     limit: f64,
     cost: f64,
     /// By direction: requests that the load has wished for and not got, that have passed, and that were submitted.
@@ -57,7 +58,7 @@ fn periods(time: f64, period: f64) -> usize {
 }
 
 fn throttle(scenario: &Scenario, request_size: u64) -> Throttle {
-    Throttle::new(scenario.kernel, periods(scenario.time_slice, JIFFY) as u64, request_size)
+    Throttle::new(scenario.kernel, scenario.jiffy(), periods(scenario.time_slice, scenario.jiffy()) as u64, request_size)
 }
 
 impl Volume {
@@ -69,7 +70,8 @@ impl Volume {
             throttle: throttle(scenario, tenants.request_size),
             latencies: Vec::new(),
             seed,
-            kernel: scenario.kernel,
+            counts_queued: scenario.counts_queued(),
+            jiffy: scenario.jiffy(),
             limit: tenants.limit(),
             cost: tenants.request_cost(),
             backlog: [0.0; 2],
@@ -81,7 +83,7 @@ impl Volume {
 
     /// Reads and writes so far, as the agent sees them.
     pub fn counters(&self) -> [u64; 2] {
-        if self.kernel == Kernel::V1Totals { self.submitted } else { self.passed }
+        if self.counts_queued { self.submitted } else { self.passed }
     }
 
     /// The cgroup is gone, with its limit and whatever waited in it.
@@ -115,9 +117,9 @@ impl Volume {
         let demand = if tick.loaded { self.demand(tick.time, tenants, delivery.hosts.len()) } else { 0.0 };
         let disk = tenants.disk.and_then(|index| disks.get_mut(index));
         let device = scenario.device_iops / self.cost / if tick.slow { 20.0 } else { 1.0 };
-        let by_disk = disk.as_ref().filter(|_| demand.is_infinite()).map(|disk| disk.room() / self.cost / JIFFY);
+        let by_disk = disk.as_ref().filter(|_| demand.is_infinite()).map(|disk| disk.room() / self.cost / self.jiffy);
         // A saturating load has no more requests waiting than the disk's queue would take.
-        self.backlog = self.backlog.map(|backlog| backlog.min(by_disk.map_or(backlog, |_| DEPTH as f64)));
+        self.backlog = self.backlog.map(|backlog| backlog.min(by_disk.map_or(backlog, |_| f64::from(DEPTH))));
         let by_direction = self.submit(tick.jiffy, demand.min(by_disk.unwrap_or(f64::INFINITY)), device, tenants.reads);
 
         let passed: u64 = by_direction.iter().sum();
@@ -133,7 +135,7 @@ impl Volume {
         if self.class == Class::Latency {
             delivery.latency_class += seconds;
         }
-        self.stall = if passed == 0 && demand.is_infinite() { self.stall + JIFFY } else { 0.0 };
+        self.stall = if passed == 0 && demand.is_infinite() { self.stall + self.jiffy } else { 0.0 };
         delivery.longest_stall = delivery.longest_stall.max(self.stall);
     }
 
@@ -149,13 +151,13 @@ impl Volume {
         for (direction, part) in [reads, 1.0 - reads].into_iter().enumerate().filter(|(_, part)| *part > 0.0) {
             let (backlog, rate) = (&mut self.backlog[direction], rate.min(device));
             let stalled = waiting[1 - direction] && !waiting[direction];
-            let most = (rate * CATCH_UP).max(DEPTH as f64) * part + 1.0;
-            *backlog = (*backlog + if stalled { 0.0 } else { rate * JIFFY * part }).min(most);
-            let passed = self.throttle.submit(jiffy, direction, backlog.min((device * JIFFY * part).ceil()).floor());
+            let most = (rate * CATCH_UP).max(f64::from(DEPTH)) * part + 1.0;
+            *backlog = (*backlog + if stalled { 0.0 } else { rate * self.jiffy * part }).min(most);
+            let passed = self.throttle.submit(jiffy, direction, backlog.min((device * self.jiffy * part).ceil()).floor());
             *backlog -= passed;
             #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "small whole numbers")]
             let (passed, queued) =
-                (passed as u64, if self.throttle.is_waiting(direction) { DEPTH.min(*backlog as u64) } else { 0 });
+                (passed as u64, if self.throttle.is_waiting(direction) { u64::from(DEPTH).min(*backlog as u64) } else { 0 });
             self.passed[direction] += passed;
             self.submitted[direction] = self.submitted[direction].max(self.passed[direction] + queued);
             total[direction] = passed;

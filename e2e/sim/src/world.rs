@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
-use std::time::Duration;
 
 use iorm_core::actuator::Caps;
 use iorm_core::{Credit, Hosts, TenantId};
@@ -12,7 +11,6 @@ use rand::{RngExt, SeedableRng};
 
 use crate::agent::{Agent, Writes, node_name};
 use crate::disk::Disk;
-use crate::kernel::JIFFY;
 use crate::network::{address, arrivals, node_at};
 use crate::scenario::{FaultKind, Scenario};
 use crate::trace::{Delivery, Trace, bin};
@@ -70,12 +68,12 @@ struct World<'a> {
 pub fn run(scenario: &Scenario) -> anyhow::Result<Trace> {
     let mut world = World::new(scenario);
     loop {
-        let jiffy_ends = (world.jiffy + 1) as f64 * JIFFY - WARM_UP;
+        let jiffy_ends = (world.jiffy + 1) as f64 * scenario.jiffy() - WARM_UP;
         let next = world.queue.peek().and_then(|Reverse((_, key))| world.events.get(key));
         if next.is_some_and(|(time, ..)| *time < jiffy_ends) {
             let next = world.queue.pop().and_then(|Reverse((_, key))| world.events.remove(&key));
             next.into_iter().try_for_each(|(now, node, event)| world.handle(now, node, event))?;
-        } else if jiffy_ends < scenario.seconds + JIFFY / 2.0 {
+        } else if jiffy_ends < scenario.seconds + scenario.jiffy() / 2.0 {
             world.end_jiffy(jiffy_ends);
         } else {
             break;
@@ -93,7 +91,7 @@ impl<'a> World<'a> {
             random: SmallRng::seed_from_u64(scenario.seed),
             machines: (0..scenario.nodes)
                 .map(|_| Machine {
-                    disks: scenario.disks.iter().copied().map(Disk::new).collect(),
+                    disks: scenario.disks.iter().map(|spec| Disk::new(*spec, scenario.jiffy())).collect(),
                     ..Machine::default()
                 })
                 .collect(),
@@ -164,14 +162,14 @@ impl<'a> World<'a> {
 
     /// Runs every load through the jiffy that ends at `now`, and then lets each agent take its fast samples.
     fn end_jiffy(&mut self, now: f64) {
-        let (scenario, jiffy, time) = (self.scenario, self.jiffy, now - JIFFY);
+        let (scenario, jiffy, time) = (self.scenario, self.jiffy, now - self.scenario.jiffy());
         self.jiffy += 1;
         for node in 0..self.machines.len() {
             let machine = &mut self.machines[node];
             for (_, volume, caps) in machine.writes.extract_if(.., |(at, ..)| *at < now) {
                 machine.volumes[volume].throttle.write(jiffy, caps);
             }
-            if time > -JIFFY / 2.0 {
+            if time > -scenario.jiffy() / 2.0 {
                 let (loaded, slow) = (
                     scenario.is_loaded(node, time) && scenario.is_loaded(node, now),
                     scenario.suffers(FaultKind::SlowDevice, node, time),
@@ -191,7 +189,7 @@ impl<'a> World<'a> {
                 continue;
             };
             let (mut writes, clock) = (Writes::new(), agent.clock(now));
-            agent.sample_between_steps(clock, &machine.volumes, &mut writes);
+            agent.sample_between_steps(clock, jiffy + 1, &machine.volumes, &mut writes);
             let due = agent.node.deadline() <= clock;
             self.write(now, node, writes);
             if due {
@@ -201,13 +199,18 @@ impl<'a> World<'a> {
     }
 
     fn write(&mut self, now: f64, node: usize, writes: Writes) {
-        let Machine { writes: pending, agent, .. } = &mut self.machines[node];
+        #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "from zero to an hour")]
+        let jiffy_of = |time: f64| ((time + WARM_UP) / self.scenario.jiffy()) as u64;
+        if !writes.is_empty() && let Some(t) = std::env::var("DBG").ok().and_then(|t| t.parse::<usize>().ok()) { for (volume, caps) in &writes { let v = &self.machines[node].volumes[*volume]; if v.place.tenant == t { let l = v.throttle.look(self.jiffy, 1); let z = v.request_size as f64; eprintln!("{now:.3} n{node} v{volume} r {}/{:.1} w {}/{:.1} wait {}{} cnt {:?}", caps.read.iops.unwrap_or(0), caps.read.bytes.unwrap_or(0) as f64/z, caps.write.iops.unwrap_or(0), caps.write.bytes.unwrap_or(0) as f64/z, l.queues.read.waiting, l.queues.write.waiting, v.counters()); } } } // DEBUG
+        let Machine { writes: pending, agent, volumes, .. } = &mut self.machines[node];
         for (volume, caps) in writes {
             let at = now + 1e-9 + self.scenario.write_delay * self.random.random::<f64>();
-            let at = pending.last().map_or(at, |(last, ..)| at.max(*last));
+            // A mount waits for its volume's first limit.
+            let is_first = volumes[volume].throttle.caps() == Caps::default();
+            let at = if is_first { now + 1e-9 } else { pending.last().map_or(at, |(last, ..)| at.max(*last)) };
             pending.push((at, volume, caps));
-            if let Some(agent) = agent.as_mut().filter(|_| self.scenario.write_delay > 0.0) {
-                agent.delay_write(agent.clock(now), volume, Duration::from_secs_f64(at - now));
+            if let Some(agent) = agent {
+                agent.delay_write(volume, jiffy_of(at));
             }
             self.trace.writes += u64::from(now >= 0.0);
         }
@@ -249,7 +252,7 @@ impl<'a> World<'a> {
         let fresh = machine.agent.is_none();
         if fresh {
             let clock_rate = 1.0 + scenario.clock_drift * (2.0 * self.random.random::<f64>() - 1.0);
-            machine.agent = Some(Agent::start(node, now, clock_rate, self.random.random(), &machine.disks)?);
+            machine.agent = Some(Agent::start(node, now, clock_rate, self.random.random(), &machine.disks, scenario)?);
         }
         let Some(agent) = &mut machine.agent else { return Ok(()) };
         let present = |host: &usize| !scenario.suffers(FaultKind::Absence, *host, now);
@@ -260,7 +263,7 @@ impl<'a> World<'a> {
             let (id, delivery) = (self.ids[volume.place.tenant], &self.trace.tenants[volume.place.tenant]);
             let tenants = &scenario.tenants[delivery.entry];
             if fresh {
-                agent.open(agent.clock(now), id, index, volume, tenants, scenario.kernel);
+                agent.open(agent.clock(now), id, index, volume, tenants);
             }
             let hosts: Vec<_> = delivery.hosts.iter().copied().filter(present).map(node_name).collect();
             agent.node.set_tenant(agent.clock(now), id, iorm_policy::policy(&tenants.policy), Hosts::Named(&hosts));
@@ -278,7 +281,7 @@ impl<'a> World<'a> {
             agent.node.handle_datagram(clock, address(from), &datagram);
         }
         let mut writes = Writes::new();
-        agent.run_due(clock, &mut machine.volumes, &machine.disks, &mut writes);
+        agent.run_due(clock, self.jiffy, &mut machine.volumes, &machine.disks, &mut writes);
         while let Some(transmit) = agent.node.poll_transmit(clock) {
             self.machines[node].gossip[0] += if now >= 0.0 { transmit.datagram.len() + HEADERS } else { 0 };
             let Some(to) = node_at(transmit.to).filter(|to| *to < self.machines.len()) else { continue };

@@ -203,8 +203,8 @@ pub struct VolumeStatus {
     pub usage: Rates,
     /// Whether its I/O waits now.
     pub throttled: bool,
-    /// What sets the share of a throttled volume: `TenantLimit`, `PerVolume`, `NodeCapacity`, `DiskCapacity` or
-    /// `LatencyTarget`.
+    /// What sets the share of a throttled volume: `TenantLimit`, `PerVolume`, `NodeCapacity`, `DiskCapacity`,
+    /// `LatencyTarget`, or `OtherLimit` for a cap that something else has set on its cgroup.
     pub throttled_by: Option<String>,
     /// The physical disk on which it is slowed, for `DiskCapacity` and `LatencyTarget`.
     pub throttled_on: Option<String>,
@@ -212,6 +212,8 @@ pub struct VolumeStatus {
     pub disks: Vec<String>,
     /// Whether its throttled I/O is released evenly. Otherwise the kernel releases it one time slice at once.
     pub paced: bool,
+    /// The seconds that its recent requests have waited for the limit, on average; absent without the probe.
+    pub mean_wait_seconds: Option<f64>,
 }
 
 /// A pair of ceilings. An absent one does not bind.

@@ -86,8 +86,6 @@ impl AddAssign for Quanta {
 pub struct Traffic {
     /// Requests.
     pub requests: u64,
-    /// The pieces that the block layer split them into, or zero if that is unknown. The IOPS cap counts those.
-    pub pieces: u64,
     /// Their bytes.
     pub bytes: u64,
     /// Their cost.

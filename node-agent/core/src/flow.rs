@@ -1,11 +1,17 @@
 //! One place where a tenant's I/O can be counted and held back: a cgroup on a disk, or a gate.
 
+use crate::actuator::Config;
 use crate::capacity::{Cause, DiskLoad};
+use crate::cost::Traffic;
 use crate::ids::DiskId;
-use crate::keyed::Class;
-use crate::overshoot::Overshoot;
+use crate::keyed::{Class, DIMENSIONS, PerDimension, PerDirection};
+use crate::limiter::Limiter;
 use crate::policy::Rates;
 use crate::usage::{Gauge, Usage};
+
+/// The most seconds of a fixed rate that one sample counts for beyond its own length. More comes only from a time
+/// without caps, or from a new, lower rate.
+const MOST_OVERSHOOT: f64 = 0.3;
 
 /// What sets a flow's allowance.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +58,10 @@ pub struct Flow {
     pub(crate) seen_surging: bool,
     /// The ceiling of its volume.
     pub ceiling: Rates,
-    pub(crate) overshoot: Overshoot,
+    /// The rates that are not the tenant's balance's doing, such as a ceiling. Infinite where there are none.
+    pub(crate) fixed: Rates,
+    /// What it has taken beyond those, in seconds of them.
+    pub(crate) overshoot: PerDimension<Limiter>,
     pub(crate) disks: Vec<(DiskId, DiskLoad)>,
     pub(crate) contended_disk: Option<(DiskId, Cause)>,
 }
@@ -71,7 +80,8 @@ impl Flow {
             surging: false,
             seen_surging: false,
             ceiling: Rates::UNLIMITED,
-            overshoot: Overshoot::default(),
+            fixed: Rates::UNLIMITED,
+            overshoot: PerDimension::default(),
             disks: Vec::new(),
             contended_disk: None,
         }
@@ -99,9 +109,18 @@ impl Flow {
     /// Records `elapsed` seconds: what is to be billed, the mirror copies, and whether I/O had to wait.
     pub fn record(&mut self, elapsed: f64, used: Usage, mirrored: Usage, throttled: bool) {
         self.unbilled += used;
-        self.overshoot.record(elapsed, used);
+        for dimension in DIMENSIONS {
+            let taken = used.get(dimension) / self.fixed.get(dimension).max(f64::MIN_POSITIVE);
+            self.overshoot[dimension].settle(elapsed, 1.0, taken.min(elapsed + MOST_OVERSHOOT), 0.0);
+        }
         self.gauge.record(elapsed, used, throttled);
         self.mirror.record(elapsed, mirrored, false);
+    }
+
+    /// Records what reached a physical disk beneath it while it did `own`.
+    pub fn record_disk(&mut self, disk: DiskId, own: PerDirection<Traffic>, on_disk: PerDirection<Traffic>, config: &Config) {
+        let charged = if config.mirror { own.read.quanta } else { own.read.quanta + own.write.quanta };
+        self.load_on(disk).record(on_disk, config.mirror, config.model.prices(config.pricing).of(charged));
     }
 
     /// Stands in for a sample that could not be read. The load is taken to go on, since zero would free its budget.

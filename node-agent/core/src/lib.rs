@@ -17,7 +17,6 @@ mod keyed;
 pub mod lift;
 mod limiter;
 mod node;
-mod overshoot;
 mod policy;
 mod report;
 mod tenant;

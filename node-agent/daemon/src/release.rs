@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use iorm_linux::cgroup::Hierarchy;
 
-use crate::governor::Removal;
+use crate::governor::{OtherLimits, Removal};
 use crate::journal::Journal;
 use crate::writeback::{self, Record};
 
@@ -31,12 +31,16 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     );
     let hierarchy = Hierarchy::detect(&args.cgroup_root)?;
     let mut journal = Journal::open(&args.state_dir)?;
+    let mut others = OtherLimits::open(&args.state_dir);
     let mut left = journal.entries().clone();
     left.retain(|entry| {
-        let removed = Removal::new(&hierarchy, entry, &BTreeSet::new()).run().inspect_err(|error| eprintln!("{error}"));
+        let removed = Removal::new(&hierarchy, entry, &BTreeSet::new(), &others).run().inspect_err(|error| eprintln!("{error}"));
         !writeback::release_cache(&hierarchy, &entry.cgroup) || removed.is_err()
     });
     println!("released {} of {} limits", journal.entries().len() - left.len(), journal.entries().len());
+    if left.is_empty() {
+        others.retain(|_| false);
+    }
     journal.save(left);
     let mut record = Record::open(&args.state_dir, &args.bdi_root);
     for device in record.devices() {

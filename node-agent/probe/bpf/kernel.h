@@ -8,8 +8,21 @@ typedef unsigned long long u64;
 
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 
+struct list_head {
+    struct list_head *next;
+};
+
+struct hlist_node {
+    struct hlist_node *next;
+};
+
+struct hlist_head {
+    struct hlist_node *first;
+};
+
 struct kernfs_node {
     u64 id;
+    void *priv;
 };
 
 struct cgroup_subsys_state {
@@ -20,16 +33,26 @@ struct cgroup_subsys_state {
 struct cgroup {
     struct cgroup_subsys_state self;
     struct kernfs_node *kn;
+    struct cgroup_subsys_state *subsys[1];
 };
 
 struct blkcg {
     struct cgroup_subsys_state css;
+    struct hlist_head blkg_list;
 };
 
 // One cgroup on one disk.
 struct blkcg_gq {
     struct blkcg *blkcg;
     struct blkcg_gq *parent;
+    struct request_queue *q;
+    struct hlist_node blkcg_node;
+    struct throtl_grp *pd[1];
+};
+
+struct request_queue {
+    struct gendisk *disk;
+    struct throtl_data *td;
 };
 
 struct gendisk {
@@ -65,8 +88,21 @@ struct css_set {
     struct cgroup_subsys_state *subsys[1];
 };
 
+struct file {
+    struct inode *f_inode;
+};
+
+struct fdtable {
+    struct file **fd;
+};
+
+struct files_struct {
+    struct fdtable *fdt;
+};
+
 struct task_struct {
     u32 flags;
+    struct files_struct *files;
     struct css_set *cgroups;
 };
 
@@ -82,6 +118,7 @@ struct super_block {
 struct inode {
     struct super_block *i_sb;
     struct bdi_writeback *i_wb;
+    void *i_private;
 };
 
 struct address_space {
@@ -105,6 +142,7 @@ static long (*const bpf_map_delete_elem)(void *map, const void *key) = (void *)3
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
 static u64 (*const bpf_get_current_pid_tgid)(void) = (void *)14;
 static long (*const bpf_probe_read_kernel)(void *to, u32 size, const void *from) = (void *)113;
+static u64 (*const bpf_jiffies64)(void) = (void *)118;
 static long (*const bpf_ringbuf_output)(void *ring, void *data, u64 size, u64 flags) = (void *)130;
 static struct task_struct *(*const bpf_get_current_task_btf)(void) = (void *)158;
 
@@ -116,6 +154,8 @@ static struct task_struct *(*const bpf_get_current_task_btf)(void) = (void *)158
         bpf_probe_read_kernel(&value, sizeof value, &(field));                                                         \
         value;                                                                                                         \
     })
+// Whether the running kernel has a field.
+#define EXISTS(field) __builtin_preserve_field_info(field, 2)
 #define INLINE static inline __attribute__((always_inline))
 
 // A map is declared by a type, in which each number is the length of an array.

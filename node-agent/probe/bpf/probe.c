@@ -4,6 +4,7 @@
 // The kernel lets only GPL-compatible programs read its structures, which is why this folder has a second licence.
 
 #include "kernel.h"
+#include "throttle.h"
 
 char licence[] SECTION("license") = "GPL";
 

@@ -1,4 +1,4 @@
-//! Prices and times block requests, and tells who waits for a cgroup's writeback, with eBPF.
+//! Prices and times block requests, reads the throttle's queue, and tells who waits for a cgroup's writeback, with eBPF.
 //!
 //! Cgroup counters give only totals, from which a mix of sizes can be priced only roughly and no percentile of latency
 //! can be had. A [`Probe`] prices every request as it enters the block layer, and can time it until it completes. It
@@ -12,6 +12,7 @@ mod latency;
 mod mapping;
 mod on_demand;
 mod table;
+mod throttle;
 mod waits;
 
 use std::fs::File;
@@ -32,6 +33,7 @@ pub use crate::error::{LatencyError, Unavailable, WatchError};
 pub use crate::latency::{LatencyWatch, MAX_LATENCY_WATCHES};
 use crate::on_demand::{OnDemand, program};
 use crate::table::{Table, take_map};
+pub use crate::throttle::{Throttles, jiffy};
 pub use crate::waits::WaitWatch;
 
 const BTF: &str = "/sys/kernel/btf/vmlinux";
@@ -51,6 +53,8 @@ pub struct Probe {
     waiting: [OnDemand; 2],
     ext4: [OnDemand; 3],
     fsyncs: waits::Fsyncs,
+    /// Or why the kernel would not load that program. The others run all the same.
+    pub throttles: io::Result<Throttles>,
 }
 
 impl Probe {
@@ -86,6 +90,7 @@ impl Probe {
             return Err(io::Error::other("iorm_alarms is not a ring buffer"));
         };
         let mut probe = Self {
+            throttles: Throttles::load(&mut ebpf, &btf),
             alarm_descriptor: alarms.fd().as_fd().try_clone_to_owned()?,
             alarms: Map::RingBuf(alarms).try_into().map_err(flatten)?,
             pricing: take_map(&mut ebpf, "iorm_pricing")?.try_into().map_err(flatten)?,

@@ -23,9 +23,6 @@ pub struct Caps {
 /// The caps of one direction as whole numbers to calculate with. An absent cap is infinite.
 pub(super) type CapRates = PerUnit<f64>;
 
-/// A cut that leaves less than this part of a cap is a deep one.
-pub(super) const DEEP_CUT: f64 = 0.7;
-
 pub(super) const NO_CAPS: CapRates = PerUnit { requests: f64::INFINITY, bytes: f64::INFINITY };
 
 impl Caps {

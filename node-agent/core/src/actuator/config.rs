@@ -18,59 +18,35 @@ pub struct Config {
     pub interval: Duration,
     /// Writes are mirror copies: counted, never charged and never held.
     pub mirror: bool,
-    /// The kernel's.
-    pub quirks: Quirks,
+    /// The node's.
+    pub platform: Platform,
 }
 
 impl Config {
-    /// For an ordinary volume on a kernel with no quirks.
+    /// For an ordinary volume on cgroup v2.
     pub fn new(model: CostModel, pricing: Pricing, interval: Duration) -> Self {
-        Self { model, pricing, limits: Rates::UNLIMITED, interval, mirror: false, quirks: Quirks::default() }
+        Self { model, pricing, limits: Rates::UNLIMITED, interval, mirror: false, platform: Platform::default() }
     }
 }
 
-/// How a kernel differs from the plain case, which is cgroup v2 on Linux 6.6 or later.
+/// What is known of a kernel even without a [`Look`](super::Look).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Quirks {
-    /// What a write does with debt.
-    pub carryover: Carryover,
-    /// Each cap has a file of its own, as on cgroup v1.
-    pub separate_files: bool,
-    /// The counters include requests that still wait, as those of cgroup v1 do.
-    pub counts_queued: bool,
+pub struct Platform {
+    /// Each cap has a file of its own, and the cgroup's counters include requests that still wait.
+    pub cgroup_v1: bool,
     /// The step of the kernel's clock.
     pub jiffy: Duration,
 }
 
-impl Default for Quirks {
+impl Default for Platform {
     fn default() -> Self {
-        Self {
-            carryover: Carryover::Signed,
-            separate_files: false,
-            counts_queued: false,
-            jiffy: Duration::from_millis(4),
-        }
+        Self { cgroup_v1: false, jiffy: Duration::from_millis(4) }
     }
 }
 
-/// What becomes of a cap's debt when the cap is written while requests wait.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Carryover {
-    /// The new cap repays it.
-    Signed,
-    /// The same, unless it is more than a slice of the new cap, which then does not bind. Linux 6.1 to 6.5.
-    Unsigned,
-    /// It is `Unsigned`, or else it is forgotten, and so is the time that requests have waited. Linux before 6.1, to
-    /// which vendors backport.
-    Unknown,
-}
-
-impl Carryover {
-    pub(super) fn is_certain(self) -> bool {
-        matches!(self, Self::Signed | Self::Unsigned)
-    }
-
-    pub(super) fn may_wrap(self) -> bool {
-        matches!(self, Self::Unsigned | Self::Unknown)
+impl Platform {
+    /// The time between two rounds of [turns](super::take_turns). The kernel releases requests only once a jiffy.
+    pub fn tick(self) -> Duration {
+        self.jiffy.max(Duration::from_millis(4))
     }
 }

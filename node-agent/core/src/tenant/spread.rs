@@ -13,6 +13,9 @@ const IDLE_USERS: f64 = 0.25;
 /// On a contended resource, bulk I/O keeps this part of what the tenant has.
 const BULK_FLOOR: f64 = 0.1;
 
+/// A second of overshoot would be repaid in a second, but with at most this part of the rate.
+const MOST_REPAID: f64 = 0.3;
+
 /// Absent where the tenant has no limit.
 pub(super) type Grants = PerDimension<Option<PerClass<Grant>>>;
 
@@ -80,15 +83,18 @@ pub(super) fn by_budget(flows: &mut [&mut Flow], grants: &Grants) {
 }
 
 /// Lowers each allowance that a volume's ceiling or a burst limit sets, until the flow has repaid what it took beyond it.
+/// Such a rate has no tenant's balance behind it, so a load that gains from forgiving writes could stay above it.
 pub(super) fn repay_overshoot(flows: &mut [&mut Flow], burst_limits: Rates) {
     for flow in flows {
         let Allowance { rates, steady, bottleneck } = flow.allowance;
-        let fixed = Rates::from_fn(|dimension| {
+        flow.fixed = Rates::from_fn(|dimension| {
             let bursting = burst_limits.get(dimension).is_finite() && rates.get(dimension) > steady.get(dimension);
             if bursting || bottleneck == Bottleneck::PerVolume { rates.get(dimension) } else { f64::INFINITY }
         });
-        let repaying = flow.overshoot.hold_to(fixed);
-        flow.allowance.rates = Rates::from_fn(|dimension| rates.get(dimension).min(repaying.get(dimension)));
+        flow.allowance.rates = Rates::from_fn(|dimension| {
+            let part = 1.0 + flow.overshoot[dimension].balance().clamp(-MOST_REPAID, 0.0);
+            rates.get(dimension).min(flow.fixed.get(dimension) * part)
+        });
     }
 }
 

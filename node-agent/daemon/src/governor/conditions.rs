@@ -1,6 +1,7 @@
 //! The node's conditions: what is wrong with it, and the fix.
 
 use iorm_agent_api::status::{Condition, GossipStatus, TenantStatus, condition};
+use iorm_probe::Probe;
 
 use super::control::Governor;
 use super::subtree::Subtree;
@@ -69,21 +70,19 @@ fn gossip_fault(gossip: &GossipStatus, tenants: &[TenantStatus]) -> Fault {
 fn exact_cost_fault(governor: &Governor) -> Fault {
     let mut members = subtrees(governor).flat_map(|(_, subtree)| subtree.members.values());
     match &governor.kernel.probe {
-        Err(cause) => Some((cause.reason, format!("costs are estimated from totals: {cause}"))),
+        Err(cause) => Some((cause.reason, format!("costs are estimated from totals, and nothing is paced: {cause}"))),
+        Ok(Probe { throttles: Err(cause), .. }) => {
+            Some(("QueueUnread", format!("the probe cannot read this kernel's throttle, so nothing is paced: {cause}")))
+        }
         Ok(_) if members.all(|member| member.is_exact()) => None,
         Ok(_) => Some(("TooManyVolumes", "the probe is full, so some volumes' costs are estimated from totals".into())),
     }
 }
 
 fn kernel_fault(governor: &Governor) -> Fault {
-    let release = governor.kernel.release;
-    release.first_limit_can_crash().then(|| {
-        let message = format!(
-            "the first limit on a busy disk can crash {release}, unless it has the fix bd9fd5be6bc0; iorm waits for a \
-             quiet moment, which only makes that less likely, so use a kernel with the fix"
-        );
-        ("FirstLimitCanCrash", message)
-    })
+    let message = "the first limit on a busy disk can crash this kernel, unless it has the fix bd9fd5be6bc0; iorm waits for \
+                   a quiet moment, which only makes that less likely, so use a kernel with the fix";
+    governor.kernel.first_limit_can_crash().then(|| ("FirstLimitCanCrash", message.into()))
 }
 
 fn disks_fault(governor: &Governor) -> Fault {

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use iorm_core::actuator::FAST_SAMPLE;
+use iorm_core::actuator::take_turns;
 use iorm_core::cost::CostModel;
-use iorm_core::{Hosts, Node, TenantId};
+use iorm_core::{Flow, Hosts, Node, TenantId};
 use tracing::info;
 
 use super::credit::CreditStore;
@@ -17,7 +17,7 @@ use super::gate::Gate;
 use super::gate_link::GateEnd;
 use super::kernel::Kernel;
 use super::leaks::Leaks;
-use super::pacing::{self, Candidate};
+use super::others::OtherLimits;
 use super::plan::{Plan, plan};
 use super::subtree::Subtree;
 use super::tenant::Tenant;
@@ -63,7 +63,9 @@ pub struct Governor {
     credits: CreditStore,
     /// `None` on v1, where no limit binds writeback.
     pub(super) writeback: Option<Writeback>,
-    next_fast_sample: Option<Duration>,
+    /// The earliest time for the next round of turns, and the earliest at which one is wanted.
+    next_tick: Duration,
+    next_turn: Option<Duration>,
     audited: usize,
     next_slow_turn: Duration,
 }
@@ -71,6 +73,7 @@ pub struct Governor {
 impl Governor {
     pub fn new(settings: Settings, node: Node, mut kernel: Kernel, journal: Journal) -> io::Result<Self> {
         kernel.leaks = Leaks::open(&settings.state_dir);
+        kernel.others = OtherLimits::open(&settings.state_dir);
         let v2 = kernel.hierarchy.clone().ok().filter(|_| !kernel.is_v1());
         let inherited = journal.entries().iter().map(|entry| entry.cgroup.clone()).collect();
         let start = |v2| Writeback::start(v2, &settings.state_dir, &settings.bdi_root, inherited);
@@ -85,7 +88,8 @@ impl Governor {
             assignment: None,
             tenants: BTreeMap::new(),
             gates: BTreeMap::new(),
-            next_fast_sample: None,
+            next_tick: Duration::ZERO,
+            next_turn: None,
             audited: 0,
             next_slow_turn: Duration::ZERO,
         })
@@ -93,19 +97,17 @@ impl Governor {
 
     /// When [`run_due`](Self::run_due) must next be called.
     pub(super) fn deadline(&self) -> Duration {
-        self.node.deadline().min(self.next_fast_sample.unwrap_or(Duration::MAX))
+        self.node.deadline().min(self.tick_at())
+    }
+
+    fn tick_at(&self) -> Duration {
+        self.next_turn.map_or(Duration::MAX, |due| due.max(self.next_tick))
     }
 
     /// Does whatever the time has come for. Returns whether any tenant had a step.
     pub(super) fn run_due(&mut self, now: Duration) -> bool {
-        if let Some(at) = self.next_fast_sample.take_if(|at| now >= *at) {
-            for tenant in self.tenants.values_mut().filter(|tenant| tenant.needs_fast_samples) {
-                tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, _| {
-                    member.throttle.needs_fast_samples()
-                });
-            }
-            let wanted = self.tenants.values().any(|tenant| tenant.needs_fast_samples);
-            self.next_fast_sample = wanted.then(|| (at + FAST_SAMPLE).max(now + FAST_SAMPLE / 2));
+        if now >= self.tick_at() {
+            self.give_turns(now);
         }
         let interval_is_over = now >= self.node.interval_end();
         let due = self.node.due(now);
@@ -116,19 +118,29 @@ impl Governor {
             self.disks.sample(now, self.node.capacity_mut());
             self.tenants.values_mut().for_each(|tenant| tenant.sample_latency(now, &mut self.node, &self.kernel));
             self.kernel.leaks.update(now, self.kernel.probe.as_ref().ok());
-            self.choose_paced();
+            self.find_shared_disks();
             self.housekeeping(now);
         }
         !due.is_empty()
+    }
+
+    fn give_turns(&mut self, now: Duration) {
+        let tick = self.kernel.platform.tick();
+        self.next_tick = (self.tick_at() + tick).max(now + tick / 2);
+        let members = self.tenants.values_mut().filter(|tenant| tenant.next_turn.is_some()).flat_map(Tenant::limited);
+        let (turns, members): (Vec<_>, Vec<_>) = members.filter_map(|member| Some((member.turn()?, member))).unzip();
+        members.into_iter().zip(take_turns(now, tick, &turns)).for_each(|(member, chosen)| member.has_turn = chosen);
+        for tenant in self.tenants.values_mut().filter(|tenant| tenant.next_turn.is_some_and(|due| due <= now)) {
+            tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, _| member.has_turn);
+        }
+        self.next_turn = self.tenants.values().filter_map(|tenant| tenant.next_turn).min();
     }
 
     fn step(&mut self, now: Duration, id: TenantId) {
         if let Some(tenant) = self.tenants.get_mut(&id) {
             let gates = self.gates.get_mut(&id).filter(|_| tenant.admits_gates).map_or(&mut [][..], Vec::as_mut_slice);
             tenant.step(now, gates, &mut self.node, &mut self.kernel);
-            if tenant.needs_fast_samples {
-                self.next_fast_sample.get_or_insert(now + FAST_SAMPLE);
-            }
+            self.next_turn = self.next_turn.into_iter().chain(tenant.next_turn).min();
         }
         if self.kernel.debts_have_grown {
             self.follow_debts();
@@ -144,9 +156,7 @@ impl Governor {
             tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, kernel| {
                 member.check_alarms(kernel)
             });
-            if tenant.needs_fast_samples {
-                self.next_fast_sample.get_or_insert(now + FAST_SAMPLE);
-            }
+            self.next_turn = self.next_turn.into_iter().chain(tenant.next_turn).min();
         }
     }
 
@@ -265,22 +275,15 @@ impl Governor {
         }
     }
 
-    fn choose_paced(&mut self) {
-        let has_other_users = |device: &_| {
-            let id = disk_id(*device);
-            self.disks.get(id).is_some_and(|disk| disk.subtrees > 1)
-                || self.node.capacity().disk(id).is_some_and(|disk| disk.unattributed.charge > OTHER_USERS)
+    fn find_shared_disks(&mut self) {
+        let has_other_users = |id: &_| {
+            self.disks.get(*id).is_some_and(|disk| disk.subtrees > 1)
+                || self.node.capacity().disk(*id).is_some_and(|disk| disk.unattributed.charge > OTHER_USERS)
         };
-        let mut candidates = Vec::new();
-        for subtree in self.tenants.values().flat_map(|tenant| tenant.subtrees.values()) {
-            candidates.extend(subtree.members.values().map(|member| {
-                let throttled = member.flow.throttled();
-                let shares_a_disk = throttled && subtree.spec.identity.physical_disks.iter().any(has_other_users);
-                Candidate { throttled, shares_a_disk, paced: member.throttle.is_paced() }
-            }));
+        for subtree in subtrees(&mut self.tenants).filter(|subtree| subtree.flows().any(Flow::throttled)) {
+            let shared = subtree.spec.identity.physical_disks.iter().copied().map(disk_id).find(has_other_users);
+            subtree.members.values_mut().for_each(|member| member.shared_disk = shared);
         }
-        let members = subtrees(&mut self.tenants).flat_map(|subtree| subtree.members.values_mut());
-        members.zip(pacing::choose(&candidates)).for_each(|(member, pacing)| member.throttle.set_pacing(pacing));
     }
 
     fn housekeeping(&mut self, now: Duration) {
@@ -338,9 +341,11 @@ impl Governor {
         }
     }
 
-    /// Leaves each volume a steady share, since nothing will end a burst or a repayment.
-    pub(super) fn write_final_limits(&mut self, now: Duration) {
-        subtrees(&mut self.tenants).for_each(|subtree| subtree.write_final_limits(now, &mut self.kernel));
+    /// Moves each volume towards a steady share, since nothing will end a burst or a repayment. Says whether some have
+    /// further to go.
+    pub(super) fn leave(&mut self, now: Duration, first: bool) -> bool {
+        let unfinished = self.tenants.values_mut().map(|tenant| tenant.leave(now, first, &mut self.node, &mut self.kernel));
+        unfinished.filter(|unfinished| *unfinished).count() > 0
     }
 }
 

@@ -2,19 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::os::fd::AsFd;
 
-use iorm_core::actuator::{Carryover, Quirks};
+use iorm_core::actuator::Platform;
 use iorm_core::cost::CostModel;
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Hierarchy, Unusable, Version};
-use iorm_probe::{Probe, Unavailable, WaitWatch};
+use iorm_probe::{Probe, Throttles, Unavailable, WaitWatch};
 use rustix::process::{Resource, getrlimit};
 use tracing::{info, warn};
 
 use super::events::Events;
-use super::kernel_release::{Release, wait_for_quiet};
+use super::first_limit::{has_fix, wait_for_quiet};
 use super::leaks::Leaks;
-use super::limits::Removal;
+use super::limits::{Removal, is_within};
+use super::others::OtherLimits;
 use super::snapshot::KernelCounts;
 use super::writer::{Pending, Writer};
 use crate::cgroup_device::CgroupDevice;
@@ -27,8 +29,8 @@ pub struct Kernel {
     pub events: Events,
     pub writer: Writer,
     pub leaks: Leaks,
-    pub release: Release,
-    pub quirks: Quirks,
+    pub others: OtherLimits,
+    pub platform: Platform,
     pub counts: KernelCounts,
     /// A lift has begun, or has been billed, since the debts were last acted on.
     pub debts_have_grown: bool,
@@ -63,9 +65,8 @@ impl Kernel {
         if let Err(cause) = &probe {
             info!("costs are estimated from totals: {cause}");
         }
-        let release = Release::running();
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let is_v1 = hierarchy.as_ref().is_ok_and(|hierarchy| hierarchy.version() == Version::V1);
+        let cgroup_v1 = hierarchy.as_ref().is_ok_and(|hierarchy| hierarchy.version() == Version::V1);
         Self {
             own_cgroup: hierarchy.as_ref().ok().and_then(own_cgroup),
             hierarchy,
@@ -73,8 +74,8 @@ impl Kernel {
             events: Events::new(),
             writer: Writer::default(),
             leaks: Leaks::default(),
-            quirks: release.quirks(is_v1),
-            release,
+            others: OtherLimits::default(),
+            platform: Platform { cgroup_v1, jiffy: iorm_probe::jiffy() },
             counts: KernelCounts::default(),
             debts_have_grown: false,
             bound: BTreeSet::new(),
@@ -87,12 +88,22 @@ impl Kernel {
         }
     }
 
-    pub fn may_wrap(&self) -> bool {
-        matches!(self.quirks.carryover, Carryover::Unsigned | Carryover::Unknown)
+    pub fn is_v1(&self) -> bool {
+        self.platform.cgroup_v1
     }
 
-    pub fn is_v1(&self) -> bool {
-        self.hierarchy.as_ref().is_ok_and(|hierarchy| hierarchy.version() == Version::V1)
+    pub fn throttles(&self) -> Option<&Throttles> {
+        self.probe.as_ref().ok()?.throttles.as_ref().ok()
+    }
+
+    pub fn first_limit_can_crash(&self) -> bool {
+        self.throttles().is_none_or(|throttles| throttles.are_set_up_late) && !has_fix()
+    }
+
+    /// Whether `device` is known to have its throttle set up. If it has not, a limit freezes its queue for that.
+    fn has_throttle(&self, device: DeviceNumber) -> bool {
+        let root = self.hierarchy.as_ref().ok().and_then(|hierarchy| hierarchy.open("/").ok());
+        self.throttles().zip(root).is_some_and(|(throttles, root)| throttles.is_set_up(root.as_fd(), device))
     }
 
     pub fn set_model(&mut self, model: &CostModel) {
@@ -128,7 +139,7 @@ impl Kernel {
         write: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {
         self.counts.writes += 1;
-        let risky = self.limited_devices.insert(device) && self.release.first_limit_can_crash();
+        let risky = self.limited_devices.insert(device) && !self.has_throttle(device);
         self.writer.submit(device, move || {
             if risky {
                 wait_for_quiet(device);
@@ -156,12 +167,12 @@ impl Kernel {
         let Ok(hierarchy) = &self.hierarchy else { return false };
         let Some(pending) = self.removals.get(key) else {
             if start {
-                let removal = Removal::new(hierarchy, key, &self.bound);
+                let removal = Removal::new(hierarchy, key, &self.bound, &self.others);
                 self.removals.insert(key.clone(), self.writer.submit(key.device, || removal.run()));
             }
             return false;
         };
-        let Some((result, _)) = pending.take() else { return false };
+        let Some(result) = pending.take() else { return false };
         self.removals.remove(key);
         if let Err(error) = &result {
             self.counts.errors += 1;
@@ -170,6 +181,8 @@ impl Kernel {
             }
         } else {
             self.unremovable.remove(key);
+            let is_under = |other: &CgroupDevice, top: &CgroupDevice| other.device == top.device && is_within(&other.cgroup, &top.cgroup);
+            self.others.retain(|other| !is_under(other, key) || self.bound.iter().any(|top| is_under(other, top)));
         }
         result.is_ok()
     }

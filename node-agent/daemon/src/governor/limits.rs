@@ -6,21 +6,20 @@ use iorm_core::actuator::{Cap, Caps};
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Hierarchy, Limits, Version};
 
+use super::others::OtherLimits;
 use crate::cgroup_device::CgroupDevice;
 
 /// The low byte of every byte cap that iorm writes. It changes a cap by 0.3% at most, and no round figure has it.
 /// So an agent knows its own limits even when its state folder is lost, and never removes anyone else's.
 const MARK: u64 = 0xAD;
 
-pub fn to_limits(caps: Caps) -> Limits {
+/// The limits to write for `caps`, none of which is over `theirs`.
+pub fn to_limits(caps: Caps, theirs: Limits) -> Limits {
     let marked = |cap: Cap| cap.bytes.map(|bytes| bytes.min(1 << 49) & !0xFF | MARK);
-    Limits {
-        read_iops: caps.read.iops,
-        read_bytes: marked(caps.read),
-        write_iops: caps.write.iops,
-        write_bytes: marked(caps.write),
-    }
-    .portable()
+    let exact = [caps.read.iops, caps.read.bytes, caps.write.iops, caps.write.bytes];
+    let (ours, theirs) = ([exact[0], marked(caps.read), exact[2], marked(caps.write)], theirs.caps());
+    let lower = |key: usize| ours[key].into_iter().chain(theirs[key]).min();
+    Limits::from_fn(|key| if exact[key] == theirs[key] { theirs[key] } else { lower(key) }).portable()
 }
 
 pub fn to_caps(limits: Limits) -> Caps {
@@ -30,8 +29,23 @@ pub fn to_caps(limits: Limits) -> Caps {
     }
 }
 
-pub fn is_ours(limits: Limits) -> bool {
-    [limits.read_bytes, limits.write_bytes].into_iter().flatten().any(|bytes| bytes & 0xFF == MARK)
+fn is_marked(bytes: Option<u64>) -> bool {
+    bytes.is_some_and(|bytes| bytes & 0xFF == MARK)
+}
+
+/// Someone else's caps, where the kernel has `present` and it is not known what iorm last wrote.
+///
+/// IOPS caps have no mark. They are iorm's if it has a byte cap there, or would have one if the `recorded` were not lower.
+pub fn theirs_in(present: Limits, recorded: Limits) -> Limits {
+    let is_hidden = recorded.read_bytes.is_some() && present.read_bytes == recorded.read_bytes;
+    let has_ours = is_marked(present.read_bytes) || is_marked(present.write_bytes) || is_hidden;
+    let is_ours = [has_ours, is_marked(present.read_bytes), has_ours, is_marked(present.write_bytes)];
+    Limits::from_fn(|key| if is_ours[key] { recorded } else { present }.caps()[key])
+}
+
+/// Someone else's caps, where the kernel has `present` and iorm last wrote `written`.
+pub fn theirs_since(present: Limits, written: Limits, recorded: Limits) -> Limits {
+    Limits::from_fn(|key| if present.caps()[key] == written.caps()[key] { recorded } else { present }.caps()[key])
 }
 
 /// Whether `cgroup` is `ancestor` or lies beneath it.
@@ -68,22 +82,33 @@ fn unless_gone<T: Default>(outcome: Result<T, cgroup::Error>) -> Result<T, cgrou
     outcome.or_else(|error| if error.is_gone() { Ok(T::default()) } else { Err(error) })
 }
 
-/// The removal of iorm's limits from a subtree, made ready to run on another thread.
-pub struct Removal(Hierarchy, Result<Vec<String>, cgroup::Error>, DeviceNumber);
+/// The removal of iorm's limits from a subtree, made ready to run on another thread. It puts others' caps back.
+pub struct Removal(Hierarchy, Result<Vec<(String, Limits)>, cgroup::Error>, DeviceNumber);
 
 impl Removal {
-    pub fn new(hierarchy: &Hierarchy, key: &CgroupDevice, bound: &BTreeSet<CgroupDevice>) -> Self {
-        Self(hierarchy.clone(), members(hierarchy, key, bound, usize::MAX, |_| ()), key.device)
+    pub fn new(hierarchy: &Hierarchy, key: &CgroupDevice, bound: &BTreeSet<CgroupDevice>, others: &OtherLimits) -> Self {
+        let with_theirs = |cgroup: String| {
+            let member = CgroupDevice { cgroup, device: key.device };
+            let recorded = others.of(&member);
+            (member.cgroup, recorded)
+        };
+        let members = members(hierarchy, key, bound, usize::MAX, |_| ());
+        Self(hierarchy.clone(), members.map(|names| names.into_iter().map(with_theirs).collect()), key.device)
     }
 
     pub fn run(self) -> Result<(), cgroup::Error> {
-        let Self(hierarchy, names, device) = self;
-        let remove = |name: &String| {
+        let Self(hierarchy, members, device) = self;
+        let remove = |(name, recorded): &(String, Limits)| {
             let group = hierarchy.open(name)?;
-            let present = group.limits(device)?;
-            if is_ours(present) { group.set_limits(device, Limits::NONE, Some(present)) } else { Ok(()) }
+            loop {
+                let present = group.limits(device)?;
+                let theirs = theirs_in(present, *recorded);
+                if theirs == present || group.limit_writer(device).set(theirs, Some(present), false)? {
+                    return Ok(());
+                }
+            }
         };
-        names?.iter().map(remove).map(unless_gone).fold(Ok(()), Result::and)
+        members?.iter().map(remove).map(unless_gone).fold(Ok(()), Result::and)
     }
 }
 
@@ -91,14 +116,27 @@ impl Removal {
 mod tests {
     use super::*;
 
+    const OURS: Caps = Caps { read: Cap { iops: Some(200), bytes: Some(1 << 20) }, write: Cap { iops: None, bytes: None } };
+
     #[test]
     fn our_limits_are_told_from_round_ones_and_from_none() {
-        let cap = Cap { iops: Some(10), bytes: Some(81_920) };
-        let ours = to_limits(Caps { read: cap, write: Cap::default() });
-        assert!(is_ours(ours));
-        assert!(ours.read_bytes.unwrap().abs_diff(81_920) < 256);
-        assert!(!is_ours(Limits { write_bytes: Some(1 << 20), read_iops: Some(0xAD), ..Limits::NONE }));
-        assert!(!is_ours(Limits::NONE));
+        let ours = to_limits(OURS, Limits::NONE);
+        assert_eq!(theirs_in(ours, Limits::NONE), Limits::NONE);
+        assert!(ours.read_bytes.unwrap().abs_diff(1 << 20) < 256);
+        let round = Limits { write_bytes: Some(1 << 20), read_iops: Some(0xAD), ..Limits::NONE };
+        assert_eq!(theirs_in(round, Limits::NONE), round);
+    }
+
+    #[test]
+    fn the_lower_cap_is_written_and_theirs_is_known_again_from_the_record() {
+        for (read_iops, read_bytes) in [(1000, 1 << 19), (100, 1 << 21), (100, 1 << 19), (1000, 1 << 21)] {
+            let theirs = Limits { read_iops: Some(read_iops), read_bytes: Some(read_bytes), write_iops: Some(9), write_bytes: None };
+            let written = to_limits(OURS, theirs);
+            let lower = [Some(read_iops.min(200)), Some(read_bytes.min(1 << 20 | MARK)), Some(9), None];
+            assert_eq!((written.caps(), theirs_in(written, theirs)), (lower, theirs));
+            let changed = Limits { read_iops: None, write_bytes: Some(4096), ..written };
+            assert_eq!(theirs_since(changed, written, theirs), Limits { read_iops: None, write_bytes: Some(4096), ..theirs });
+        }
     }
 
     #[test]

@@ -1,19 +1,20 @@
 //! One cgroup's counters and limit on one device.
 
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use iorm_core::actuator::{Config, Throttle, Traffic};
+use iorm_core::actuator::{Caps, Config, Throttle, Traffic, Turn};
 use iorm_core::cost::Direction;
 use iorm_core::lift::Cause;
-use iorm_core::{Flow, PerDirection};
+use iorm_core::{DiskId, Flow, PerDirection};
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Cgroup, LimitWriter, Limits};
 use tracing::{debug, warn};
 
 use super::disks::disk_id;
 use super::kernel::Kernel;
-use super::limits::{is_ours, to_caps, to_limits};
+use super::limits::{theirs_in, theirs_since, to_caps, to_limits};
 use super::meter::Meter;
 use super::writer::Pending;
 use crate::assignment::Unenforced;
@@ -23,7 +24,15 @@ pub struct Member {
     pub cgroup: Cgroup,
     pub flow: Flow,
     pub throttle: Throttle,
-    device: DeviceNumber,
+    /// It is looked at, and may be paced, at this tick.
+    pub has_turn: bool,
+    /// A physical disk beneath it that has other users, who would feel its bursts.
+    pub shared_disk: Option<DiskId>,
+    /// Whether writes waited for its limit at the last sample.
+    pub has_waiting_writes: bool,
+    /// The seconds that its requests have waited for the limit since the tenant last took them.
+    pub waited: Option<f64>,
+    key: CgroupDevice,
     config: Config,
     meter: Meter,
     /// The physical disks beneath the device. Where there are several, each has a meter of its own.
@@ -34,8 +43,10 @@ pub struct Member {
     writer: Arc<LimitWriter>,
     /// What the kernel should have; `None` if that is unknown, so that everything is written.
     written: Option<Limits>,
-    /// The write that has not been seen to end, and the time of the sample that it was planned from.
-    pending: Option<(Pending<Result<(), cgroup::Error>>, Instant)>,
+    /// The caps that something else has set.
+    theirs: Limits,
+    /// The write that has not been seen to end, and what it replaces.
+    pending: Option<(Pending<Result<bool, cgroup::Error>>, Option<Limits>)>,
     holds_files: bool,
     /// Until then, the limit is the one that an earlier agent left.
     adopted_until: Duration,
@@ -75,10 +86,11 @@ fn out_of_descriptors() -> Unenforced {
 }
 
 impl Member {
-    /// Adopts the limit that an earlier agent left, and refuses a cgroup that someone else limits.
+    /// Adopts the limit that an earlier agent left, and takes note of the caps that something else has set.
     pub fn open(
         now: Duration,
         mut cgroup: Cgroup,
+        name: &str,
         subtree: &CgroupDevice,
         physical_disks: &[DeviceNumber],
         flow: Flow,
@@ -96,12 +108,11 @@ impl Member {
         // These are asked first, so that no write can end unseen after the limits are read.
         let (settled, removing) = (!kernel.writer.is_busy(device), kernel.is_removing(subtree));
         let present = cgroup.limits(device).map_err(|error| unwritable(&error))?;
-        if present != Limits::NONE && !is_ours(present) {
-            let message =
-                format!("something else limits {path} on {device}, and iorm leaves that alone; remove that limit");
-            return Err(Unenforced { reason: "ForeignLimit", message });
-        }
-        let adopted = is_ours(present) && !removing;
+        let key = CgroupDevice { cgroup: name.to_owned(), device };
+        let recorded = kernel.others.of(&key);
+        let theirs = if removing { recorded } else { theirs_in(present, recorded) };
+        kernel.others.set(&key, theirs);
+        let adopted = present != theirs && !removing;
         if adopted {
             kernel.found_limit(device);
         }
@@ -109,14 +120,19 @@ impl Member {
         let several = physical_disks.len() > 1;
         let disks = physical_disks.iter().map(|disk| (*disk, several.then(|| Meter::open(&mut cgroup, *disk, kernel))));
         let disks = disks.collect();
-        config.quirks = kernel.quirks;
-        config.quirks.counts_queued = kernel.is_v1() && !meter.is_exact();
+        config.platform = kernel.platform;
+        let mut throttle = if adopted { Throttle::adopt(config, now, to_caps(present)) } else { Throttle::new(config) };
+        throttle.set_bound(to_caps(theirs));
         Ok(Self {
             writer: Arc::new(cgroup.limit_writer(device)),
             cgroup,
             flow,
-            throttle: if adopted { Throttle::adopt(config, now, to_caps(present)) } else { Throttle::new(config) },
-            device,
+            throttle,
+            has_turn: false,
+            shared_disk: None,
+            has_waiting_writes: false,
+            waited: None,
+            key,
             config,
             meter,
             disks,
@@ -124,6 +140,7 @@ impl Member {
             alarms: PerDirection::default(),
             // On v1 the kernel starts counting on a disk at the first write, even of "no limit".
             written: Some(present).filter(|_| if present == Limits::NONE { !kernel.is_v1() } else { settled }),
+            theirs,
             pending: None,
             holds_files: false,
             adopted_until: if adopted { now + config.interval * 2 } else { now },
@@ -145,11 +162,11 @@ impl Member {
     /// The bytes that the limit would hold back if all were flushed now: its dirty data, or on v1 the writes that wait.
     pub fn backlog(&mut self, kernel: &Kernel) -> u64 {
         let dirty = self.cgroup.memory().filter(|_| !kernel.is_v1()).map(|memory| memory.dirty);
-        dirty.or_else(|| self.meter.queued_bytes(&self.cgroup, self.device, kernel)).unwrap_or(0)
+        dirty.or_else(|| self.meter.queued_bytes(&self.cgroup, self.key.device, kernel)).unwrap_or(0)
     }
 
     pub fn reconfigure(&mut self, mut config: Config) {
-        config.quirks = self.config.quirks;
+        config.platform = self.config.platform;
         self.config = config;
         self.throttle.reconfigure(config);
     }
@@ -167,13 +184,10 @@ impl Member {
     /// through are recorded in the flow.
     pub fn sample(&mut self, lift: Option<Cause>, kernel: &mut Kernel) -> PerDirection<Traffic> {
         self.collect_write(kernel);
-        if self.pending.is_some() {
-            self.throttle.write_is_pending();
-        }
         let earlier = std::mem::replace(&mut self.sampled_at, Instant::now());
         let elapsed = self.sampled_at - earlier;
         let model = &self.config.model;
-        let traffic = self.meter.read(&mut self.cgroup, self.device, model, kernel).unwrap_or_else(|error| {
+        let traffic = self.meter.read(&mut self.cgroup, self.key.device, model, kernel).unwrap_or_else(|error| {
             self.suspect = true;
             kernel.counts.errors += u64::from(!error.is_gone());
             debug!(error = ?error.to_string(), "no sample");
@@ -188,10 +202,15 @@ impl Member {
         for (disk, meter) in &mut self.disks {
             let read = |meter: &mut Meter| meter.read(&mut self.cgroup, *disk, model, kernel).ok().flatten();
             let on_disk = meter.as_mut().map_or(Some(traffic), read).unwrap_or_default();
-            self.throttle.observe_disk(disk_id(*disk), held(traffic), held(on_disk), &mut self.flow);
+            self.flow.record_disk(disk_id(*disk), held(traffic), held(on_disk), &self.config);
         }
         self.suspect |= self.is_far_over(elapsed, held(traffic));
-        self.throttle.observe(elapsed, held(traffic), &mut self.flow);
+        let look = kernel.throttles().filter(|_| self.is_exact());
+        let look = look.and_then(|throttles| throttles.look(self.cgroup.as_fd(), self.key.device));
+        self.throttle.observe(elapsed, held(traffic), look, &mut self.flow);
+        self.has_waiting_writes = look.map_or(self.flow.throttled(), |look| look.queues.write.waiting > 0);
+        let waiting = look.map(|look| look.queues.iter().map(|queue| f64::from(queue.waiting)).sum::<f64>());
+        self.waited = waiting.map(|waiting| self.waited.unwrap_or(0.0) + waiting * elapsed.as_secs_f64());
         traffic
     }
 
@@ -207,14 +226,15 @@ impl Member {
 
     /// Writes the caps that the flow's allowance calls for now, if any.
     pub fn enforce(&mut self, now: Duration, kernel: &mut Kernel) {
-        if self.pending.is_none()
-            && let Some(caps) = self.throttle.plan(now, self.flow.allowance())
-        {
-            self.write(to_limits(caps), kernel);
+        let has_turn = std::mem::take(&mut self.has_turn);
+        if self.pending.is_some() {
+            self.throttle.await_write(now);
+        } else if let Some(caps) = self.throttle.plan(now, self.flow.allowance(), has_turn) {
+            self.write(caps, kernel);
         }
         if self.holds_files && !self.flow.throttled() && self.pending.is_none() {
             self.holds_files = false;
-            self.writer.hold_files(false);
+            self.writer.close_files();
         }
         self.alarms = self.throttle.alarms();
         self.meter.set_alarms(self.alarms, kernel);
@@ -222,11 +242,15 @@ impl Member {
 
     /// Removes the caps that `cause` calls for. The next [`enforce`](Self::enforce) writes them again at once.
     pub fn lift(&mut self, cause: Cause, kernel: &mut Kernel) {
-        if cause == Cause::Drain {
-            self.throttle = Throttle::new(self.config);
-        }
-        let caps = self.throttle.lift_writes();
-        self.write(to_limits(caps), kernel);
+        let caps = self.throttle.lift(match cause {
+            Cause::Flush => &[Direction::Write],
+            Cause::Drain => &[Direction::Read, Direction::Write],
+        });
+        self.write(caps, kernel);
+    }
+
+    pub fn turn(&self) -> Option<Turn> {
+        self.throttle.turn().map(|turn| turn.on(self.shared_disk))
     }
 
     /// Has the probe wake the agent when so many bytes have been written under a lift.
@@ -236,11 +260,10 @@ impl Member {
         self.meter.set_alarms(self.alarms, kernel);
     }
 
-    pub fn write_final_limits(&mut self, now: Duration, kernel: &mut Kernel) {
-        let limits = to_limits(self.throttle.final_caps(self.flow.allowance()));
-        if now >= self.adopted_until && self.written != Some(limits) {
-            self.write(limits, kernel);
-        }
+    /// Aims for the limits to leave behind, and says whether it does. Those of an earlier agent stay as they are.
+    pub fn leave(&mut self, now: Duration) -> bool {
+        self.throttle.leave();
+        now >= self.adopted_until
     }
 
     /// Reads the limit back, and repairs it. Returns false if the cgroup is gone.
@@ -250,47 +273,57 @@ impl Member {
             return true;
         }
         self.suspect = false;
-        let wanted = self.throttle.caps().map_or(Limits::NONE, to_limits);
-        match self.cgroup.limits(self.device) {
-            Ok(present) if present == wanted => self.fault = None,
-            // Where iorm wants no limit, one that someone else has written is theirs to keep.
-            Ok(present) if wanted == Limits::NONE && !is_ours(present) => {}
-            Ok(present) => {
-                if self.fault.is_none() && self.written.is_some() {
-                    kernel.counts.repairs += 1;
-                    warn!(cgroup = ?self.cgroup.path(), device = %self.device, "something else changed a limit; writing it again");
-                }
-                self.written = Some(present);
-                self.write(wanted, kernel);
-            }
+        match self.cgroup.limits(self.key.device) {
+            Ok(present) => self.repair(present, kernel),
             Err(error) if error.is_gone() => return false,
             Err(error) => self.fail(&error, kernel),
         }
         true
     }
 
-    fn write(&mut self, limits: Limits, kernel: &mut Kernel) {
-        if limits == Limits::NONE && self.written == Some(limits) {
+    /// Takes the caps that have changed as someone else's, and writes ours again where they are lower.
+    fn repair(&mut self, present: Limits, kernel: &mut Kernel) {
+        let written = self.written.replace(present);
+        let (recorded, caps) = (self.theirs, self.throttle.caps().unwrap_or_default());
+        self.theirs = written.map_or(theirs_in(present, recorded), |written| theirs_since(present, written, recorded));
+        kernel.others.set(&self.key, self.theirs);
+        self.throttle.set_bound(to_caps(self.theirs));
+        if present == to_limits(caps, self.theirs) {
+            self.fault = None;
             return;
         }
-        let (writer, present, hold) = (self.writer.clone(), self.written.replace(limits), self.throttle.is_paced());
+        if self.fault.is_none() && written.is_some_and(|written| written != present) {
+            kernel.counts.repairs += 1;
+            warn!(cgroup = ?self.cgroup.path(), device = %self.key.device, "something else raised a limit; writing it again");
+        }
+        self.write(caps, kernel);
+    }
+
+    fn write(&mut self, caps: Caps, kernel: &mut Kernel) {
+        let limits = to_limits(caps, self.theirs);
+        if limits == self.theirs && self.written == Some(limits) {
+            return;
+        }
+        let (writer, hold) = (self.writer.clone(), self.throttle.is_paced());
+        // A write that is under way may yet fail, or find someone else's change.
+        let present = self.written.replace(limits).filter(|_| self.pending.is_none());
         self.holds_files = hold;
-        let write = move || {
-            writer.hold_files(hold);
-            writer.set(limits, present)
-        };
-        self.pending = Some((kernel.write(self.device, write), self.sampled_at));
+        self.pending = Some((kernel.write(self.key.device, move || writer.set(limits, present, hold)), present));
     }
 
     /// Takes the outcome of the last write, if it has ended.
     pub fn collect_write(&mut self, kernel: &mut Kernel) {
-        let Some((write, planned_at)) = &self.pending else { return };
-        let Some((result, ended_at)) = write.take() else { return };
-        let delay = ended_at - *planned_at;
+        let Some((result, replaced)) = self.pending.as_ref().and_then(|(write, replaced)| Some((write.take()?, *replaced)))
+        else {
+            return;
+        };
         self.pending = None;
-        self.throttle.written_after(delay);
         match result {
-            Ok(()) => self.fault = None,
+            Ok(true) => self.fault = None,
+            Ok(false) => {
+                self.written = replaced;
+                self.audit(kernel);
+            }
             Err(error) => self.fail(&error, kernel),
         }
     }

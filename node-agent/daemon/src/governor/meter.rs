@@ -21,7 +21,7 @@ pub struct Meter {
 impl Meter {
     pub fn open(cgroup: &mut Cgroup, device: DeviceNumber, kernel: &mut Kernel) -> Self {
         let watch = kernel.probe.as_mut().ok().and_then(|probe| probe.watch(cgroup.id(), device).ok());
-        let totals = (watch.is_none() || kernel.may_wrap()).then(|| cgroup.counters(device).ok()).flatten();
+        let totals = watch.is_none().then(|| cgroup.counters(device).ok()).flatten();
         let head_start = cgroup.submitted_bytes(device).unwrap_or(0).into();
         Self { probe: watch.map(|watch| (watch, Counts::default())), totals, head_start }
     }
@@ -76,21 +76,7 @@ impl Meter {
         };
         let counts = probe.read(watch);
         let last = std::mem::replace(last, counts);
-        let mut traffic = PerDirection { read: exact(counts.read, last.read), write: exact(counts.write, last.write) };
-        // Only the totals show how requests are split, and only these kernels need that.
-        if kernel.may_wrap()
-            && counts != last
-            && let Ok(Some(totals)) = self.read_totals(cgroup, device, model)
-        {
-            for (traffic, total) in [(&mut traffic.read, totals.read), (&mut traffic.write, totals.write)]
-                .into_iter()
-                .filter(|(_, total)| total.bytes > 0)
-            {
-                let pieces = u128::from(total.pieces) * u128::from(traffic.bytes) / u128::from(total.bytes);
-                traffic.pieces = u64::try_from(pieces).unwrap_or(0);
-            }
-        }
-        Ok(Some(traffic))
+        Ok(Some(PerDirection { read: exact(counts.read, last.read), write: exact(counts.write, last.write) }))
     }
 
     fn read_totals(
@@ -111,7 +97,6 @@ impl Meter {
 fn exact(now: Tally, earlier: Tally) -> Traffic {
     Traffic {
         requests: now.requests.saturating_sub(earlier.requests),
-        pieces: 0,
         bytes: now.bytes.saturating_sub(earlier.bytes),
         quanta: now.quanta.since(earlier.quanta),
     }
@@ -122,7 +107,6 @@ fn estimate(model: &CostModel, now: Counters, earlier: Counters) -> Option<PerDi
     let traffic = |direction, requests: Option<u64>, bytes: Option<u64>| {
         Some(Traffic {
             requests: requests?,
-            pieces: requests?,
             bytes: bytes?,
             quanta: model.estimate(direction, requests?, bytes?),
         })

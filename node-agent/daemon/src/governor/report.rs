@@ -6,6 +6,7 @@ use iorm_agent_api::status::{
     AgentStatus, DiskStatus, DiskTenantStatus, GossipStatus, LatencyStatus, Limits, Rates, STATUS_VERSION,
     TenantStatus, VolumeStatus,
 };
+use iorm_core::actuator::Throttle;
 use iorm_core::capacity::{Cause, DiskTenantView, LatencyState};
 use iorm_core::{Bottleneck, DiskId, Flow, TenantId, Usage, lift};
 use iorm_crds::{Mode, TargetVolume};
@@ -170,6 +171,9 @@ impl Governor {
             (Bottleneck::NodeCapacity, None) => "NodeCapacity",
             (Bottleneck::NodeCapacity, Some((_, cause))) => contention(cause),
         });
+        let throttles = || subtree.into_iter().flat_map(|subtree| subtree.members.values()).map(|member| &member.throttle);
+        let throttled_by = throttled_by.or(throttles().any(Throttle::is_at_bound).then_some("OtherLimit"));
+        let waits = throttles().filter_map(Throttle::recent_wait).reduce(|sum, more| (sum.0 + more.0, sum.1 + more.1));
         let disk_name = |id: DiskId| self.disks.get(id).map(|disk| disk.name.clone());
         let physical_disks = subtree.into_iter().flat_map(|subtree| &subtree.spec.identity.physical_disks);
         let own_caveat = placement.and_then(|placement| placement.caveat.as_deref());
@@ -194,11 +198,12 @@ impl Governor {
                 .map(|cause| cause.message)
                 .or_else(|| (!caveats.is_empty()).then(|| caveats.join("; "))),
             usage: rates(flows().map(Flow::rate).sum()),
-            throttled: waiting.is_some(),
+            throttled: throttled_by.is_some(),
             throttled_by: throttled_by.map(str::to_owned),
             throttled_on: waiting.and_then(Flow::contended_disk).and_then(|(id, _)| disk_name(id)),
             disks: physical_disks.filter_map(|device| disk_name(disk_id(*device))).collect(),
-            paced: subtree.is_some_and(|subtree| subtree.members.values().any(|member| member.throttle.is_paced())),
+            paced: throttles().any(Throttle::is_paced),
+            mean_wait_seconds: waits.map(|(seconds, requests)| seconds / requests.max(1.0)),
         }
     }
 

@@ -41,6 +41,8 @@ pub struct VolumeTotals {
     pub requests: u64,
     pub bytes: u64,
     pub throttled_seconds: f64,
+    /// The sum over its requests. Only the probe can tell.
+    pub wait_seconds: Option<f64>,
 }
 
 impl VolumeTotals {
@@ -48,6 +50,7 @@ impl VolumeTotals {
         self.requests = self.requests.saturating_add(other.requests);
         self.bytes = self.bytes.saturating_add(other.bytes);
         self.throttled_seconds += other.throttled_seconds;
+        self.wait_seconds = self.wait_seconds.into_iter().chain(other.wait_seconds).reduce(|sum, more| sum + more);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
+use std::ops::Add;
 use std::time::Duration;
 
 use iorm_core::actuator::{Config, Traffic};
@@ -26,8 +27,8 @@ pub struct Tenant {
     pub totals: TenantTotals,
     /// By the volume's id.
     pub volumes: BTreeMap<u64, VolumeTotals>,
-    /// Whether some member did at its last sample.
-    pub needs_fast_samples: bool,
+    /// The earliest time at which some member wants a turn.
+    pub next_turn: Option<Duration>,
     id: TenantId,
     counted_at: Option<Duration>,
 }
@@ -42,7 +43,7 @@ impl Tenant {
             unbilled: Unbilled::new(tenant_tag(name)),
             totals: TenantTotals::default(),
             volumes: BTreeMap::new(),
-            needs_fast_samples: false,
+            next_turn: None,
             id: TenantId::of(name),
             counted_at: None,
         }
@@ -62,7 +63,7 @@ impl Tenant {
         }
 
         self.subtrees.values_mut().for_each(|subtree| subtree.enforce(now, kernel));
-        self.needs_fast_samples = self.subtrees.values().any(Subtree::needs_fast_samples);
+        self.next_turn = self.limited().filter_map(|member| member.turn()).map(|turn| turn.due).min();
     }
 
     /// Samples and enforces the members that are `chosen`. One whose load has changed makes the tenant due.
@@ -76,7 +77,22 @@ impl Tenant {
         for subtree in self.subtrees.values_mut() {
             subtree.sample_between_steps(now, self.config, kernel, &mut chosen, |flow| node.notice(now, self.id, flow));
         }
-        self.needs_fast_samples = self.subtrees.values().any(Subtree::needs_fast_samples);
+        self.next_turn = self.limited().filter_map(|member| member.turn()).map(|turn| turn.due).min();
+    }
+
+    pub fn limited(&mut self) -> impl Iterator<Item = &mut Member> {
+        self.subtrees.values_mut().flat_map(Subtree::limited)
+    }
+
+    /// Takes its limits a step towards those to leave behind, and says whether any has further to go.
+    pub fn leave(&mut self, now: Duration, first: bool, node: &mut Node, kernel: &mut Kernel) -> bool {
+        for subtree in self.subtrees.values_mut() {
+            subtree.abandon_flush(self.config);
+            bill_flush(self.id, subtree, node, kernel);
+            let chosen = |member: &mut Member, _: &Kernel| (first || member.turn().is_some()) && member.leave(now);
+            subtree.sample_between_steps(now, self.config, kernel, chosen, |_| false);
+        }
+        self.limited().any(|member| member.turn().is_some())
     }
 
     /// Samples the gates, and adds what they and the subtrees have done to the totals.
@@ -102,6 +118,7 @@ impl Tenant {
                 requests: traffic.read.requests.saturating_add(traffic.write.requests),
                 bytes: traffic.read.bytes.saturating_add(traffic.write.bytes),
                 throttled_seconds: if throttled { elapsed } else { 0.0 },
+                wait_seconds: subtree.members.values_mut().filter_map(|member| member.waited.take()).reduce(f64::add),
             });
         }
         gates.iter_mut().for_each(|gate| gate.sample(now, self.config, &mut count));

@@ -20,6 +20,8 @@ use super::writer::SLOW;
 const BATCH: usize = 512;
 /// How often the writer is looked at while a command waits for its writes.
 const WRITES_POLL: Duration = Duration::from_millis(1);
+/// The longest that caps get to reach the share that they are left at.
+const LEAVING: Duration = Duration::from_millis(500);
 
 /// Commands that are answered when their limits are in the kernel.
 #[derive(Default)]
@@ -74,7 +76,7 @@ async fn run(
             command = commands.recv() => {
                 let Some(command) = command else { return Ok(()) };
                 if let Some(done) = obey(&mut governor, epoch.elapsed(), command, &mut waiting) {
-                    return stop(governor, epoch.elapsed(), done).await;
+                    return stop(governor, epoch, done).await;
                 }
             }
         }
@@ -151,10 +153,12 @@ fn obey(
     None
 }
 
-async fn stop(mut governor: Governor, now: Duration, done: oneshot::Sender<()>) -> io::Result<()> {
-    // A write in the same jiffy as the last one would forgive its debt.
-    tokio::time::sleep(governor.kernel.quirks.jiffy).await;
-    governor.write_final_limits(now);
+async fn stop(mut governor: Governor, epoch: Instant, done: oneshot::Sender<()>) -> io::Result<()> {
+    let (deadline, mut first) = (Instant::now() + LEAVING, true);
+    while governor.leave(epoch.elapsed(), std::mem::take(&mut first)) && Instant::now() < deadline {
+        governor.kernel.writer.dispatch();
+        tokio::time::sleep(governor.kernel.platform.tick()).await;
+    }
     while !governor.kernel.writer.is_settled() {
         governor.kernel.writer.dispatch();
         tokio::time::sleep(WRITES_POLL).await;

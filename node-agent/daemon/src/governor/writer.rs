@@ -45,11 +45,11 @@ struct Shared {
 #[derive(Default)]
 pub struct Writer(Arc<Shared>);
 
-/// The outcome of a write, once it is there, and when it ended.
-pub struct Pending<T>(Arc<Mutex<Option<(T, Instant)>>>);
+/// The outcome of a write, once it is there.
+pub struct Pending<T>(Arc<Mutex<Option<T>>>);
 
 impl<T> Pending<T> {
-    pub fn take(&self) -> Option<(T, Instant)> {
+    pub fn take(&self) -> Option<T> {
         self.0.lock().take()
     }
 
@@ -69,7 +69,7 @@ impl Writer {
         let pending = Pending(outcome.clone());
         let job = move || {
             let result = write();
-            *outcome.lock() = Some((result, Instant::now()));
+            *outcome.lock() = Some(result);
         };
         self.0.state.lock().jobs.push_back((device, Box::new(job)));
         pending
@@ -154,7 +154,7 @@ mod tests {
         let (writer, [frozen, healthy]) = (Writer::default(), ["7:0", "7:1"].map(|text| text.parse().unwrap()));
         let (thaw, thawed) = mpsc::channel::<()>();
         let stuck = writer.submit(frozen, move || thawed.recv());
-        let (behind, other) = (writer.submit(frozen, || ()), writer.submit(healthy, || ()));
+        let (behind, other) = (writer.submit(frozen, Instant::now), writer.submit(healthy, || ()));
         run_until(&writer, || writer.is_settled());
         assert_eq!([stuck.is_running(), behind.is_running(), other.is_running()], [true, true, false]);
         assert_eq!(writer.frozen_devices(), [frozen]);
@@ -162,6 +162,6 @@ mod tests {
         let thawed_at = Instant::now();
         thaw.send(()).unwrap();
         run_until(&writer, || !writer.is_busy(frozen));
-        assert!(behind.take().unwrap().1 > thawed_at);
+        assert!(behind.take().unwrap() > thawed_at);
     }
 }

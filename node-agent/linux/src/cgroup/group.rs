@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -27,6 +27,12 @@ pub struct Cgroup {
     id: u64,
     /// The statistics files, kept open: opening one costs more than reading it.
     statistics: [Option<File>; 2],
+}
+
+impl AsFd for Cgroup {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.directory.as_fd()
+    }
 }
 
 impl Cgroup {
@@ -90,16 +96,6 @@ impl Cgroup {
             self.parsed(name, &self.read(name)?, |text| parse::blkio_limit(text, device))
         };
         Ok(Limits { read_iops: cap(0)?, read_bytes: cap(1)?, write_iops: cap(2)?, write_bytes: cap(3)? })
-    }
-
-    /// Writes the caps for `device`, made [portable](Limits::portable).
-    ///
-    /// Each write restarts the kernel's time slice, so on v1 files whose value is as in `present` are left alone.
-    pub fn set_limits(&self, device: DeviceNumber, limits: Limits, present: Option<Limits>) -> Result<(), Error> {
-        if self.version == Version::V1 && present.map(Limits::portable) == Some(limits.portable()) {
-            return Ok(());
-        }
-        self.limit_writer(device).set(limits, present)
     }
 
     /// A handle that writes the caps for `device`, from any thread.

@@ -57,6 +57,17 @@ impl Limits {
     /// No cap at all.
     pub const NONE: Self = Self { read_iops: None, read_bytes: None, write_iops: None, write_bytes: None };
 
+    /// The four caps, in the order of the fields.
+    pub fn caps(self) -> [Option<u64>; 4] {
+        [self.read_iops, self.read_bytes, self.write_iops, self.write_bytes]
+    }
+
+    /// The limits whose [`caps`](Self::caps) are these.
+    pub fn from_fn(cap: impl FnMut(usize) -> Option<u64>) -> Self {
+        let [read_iops, read_bytes, write_iops, write_bytes] = std::array::from_fn(cap);
+        Self { read_iops, read_bytes, write_iops, write_bytes }
+    }
+
     /// The caps as the kernel can safely take them.
     ///
     /// On v1 zero means no limit, and on v2 less than 2 is refused. Some kernels cut an IOPS figure to 32 bits, and

@@ -62,6 +62,8 @@ pub struct Finding {
     throttled_on: Option<String>,
     /// Whether its I/O is released evenly; absent unless it is throttled.
     paced: Option<bool>,
+    /// How long its recent requests have waited for the limit, on average.
+    mean_wait_seconds: Option<f64>,
     /// The physical disks beneath it.
     disks: Vec<DiskStatus>,
 }
@@ -215,6 +217,7 @@ impl Finding {
             usage: volume.device.as_ref().map(|_| volume.usage),
             throttled_on: volume.throttled_on.clone(),
             paced: (verdict == Verdict::Throttled).then_some(volume.paced),
+            mean_wait_seconds: volume.mean_wait_seconds.filter(|_| verdict == Verdict::Throttled),
             ..self
         }
     }
@@ -238,6 +241,7 @@ impl Finding {
             ("Uses", self.usage.map(render::rates)),
             ("Limit now", self.share.map(render::limits)),
             ("Ceiling", self.ceiling.map(render::limits)),
+            ("Waits", self.mean_wait_seconds.map(|wait| format!("{:.1} ms a request, for the limit", wait * 1e3))),
             ("Pacing", self.paced.map(pacing)),
             ("Tenant", self.tenant.clone()),
             ("Tenant uses", self.tenant_usage.map(render::rates)),
@@ -269,6 +273,9 @@ fn why_throttled(tenant: &TenantStatus, volume: &VolumeStatus, beneath: &[DiskSt
         ),
         Some("PerVolume") => {
             "It has reached the ceiling for one volume. Raise spec.perVolume or spec.volumeLimits of the tenant.".into()
+        }
+        Some("OtherLimit") => {
+            "Something else, such as its CSI driver, has set a lower limit on its cgroup than iorm's. Raise that.".into()
         }
         Some("NodeCapacity") => {
             "Tenants together ask for more than the node can do. Raise the tenant's reservation or weight, or move load."

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use iorm_core::actuator::{Config, Traffic};
-use iorm_core::lift::{Cause, Lift};
+use iorm_core::lift::Lift;
 use iorm_core::{Class, Flow, PerDirection, Usage};
 use iorm_crds::VolumeClass;
 use iorm_linux::cgroup::{Hierarchy, Version};
@@ -173,7 +173,7 @@ impl Subtree {
             let member = hierarchy.open(name).map_err(|error| unwritable(&error)).and_then(|cgroup| {
                 let (known, flow) = (old.remove(&cgroup.id()), Flow::new(class, Some(identity.volume)));
                 known.map_or_else(
-                    || Member::open(now, cgroup, &self.key, &identity.physical_disks, flow, config, kernel),
+                    || Member::open(now, cgroup, name, &self.key, &identity.physical_disks, flow, config, kernel),
                     Ok,
                 )
             });
@@ -246,6 +246,7 @@ impl Subtree {
                 if !notice(&member.flow) {
                     member.enforce(now, kernel);
                 }
+                member.has_turn = false;
             }
         }
     }
@@ -256,8 +257,10 @@ impl Subtree {
         }
     }
 
-    pub fn needs_fast_samples(&self) -> bool {
-        !self.is_lifted() && self.members.values().any(|member| member.throttle.needs_fast_samples())
+    /// The members that are held to their caps now.
+    pub fn limited(&mut self) -> impl Iterator<Item = &mut Member> {
+        let is_lifted = self.is_lifted();
+        self.members.values_mut().filter(move |_| !is_lifted)
     }
 
     /// Reads the limits back, and repairs them.
@@ -265,12 +268,6 @@ impl Subtree {
         let gone: Vec<_> = self.members.extract_if(.., |_, member| !member.audit(kernel)).collect();
         self.stale |= self.unwatched || !gone.is_empty();
         gone.into_iter().for_each(|(_, member)| member.close(kernel));
-    }
-
-    pub fn write_final_limits(&mut self, now: Duration, kernel: &mut Kernel) {
-        if self.lift.cause() != Some(Cause::Drain) {
-            self.members.values_mut().for_each(|member| member.write_final_limits(now, kernel));
-        }
     }
 }
 

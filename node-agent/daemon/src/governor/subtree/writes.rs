@@ -51,7 +51,7 @@ impl Subtree {
     }
 
     /// Bills what is left of a flush whose cgroup can no longer be watched.
-    pub(super) fn abandon_flush(&mut self, tenant: Config) {
+    pub fn abandon_flush(&mut self, tenant: Config) {
         if let Some(bytes) = self.lift.flush_bytes() {
             self.flushed += written(bytes, tenant);
             self.lift.spend(bytes);
@@ -83,7 +83,7 @@ impl Subtree {
         let writes = Writes {
             holds_up_fsync: probe.is_some_and(|probe| probe.is_fsync_held_up(self.key.device, self.spec.tenant)),
             own_device: self.spec.own_device,
-            throttled: flow.throttled(),
+            throttled: self.members.values().any(|member| member.has_waiting_writes),
             rate: flush_rate(flow, flow.allowance().steady, tenant),
         };
         let backlog = || self.members.values_mut().map(|member| member.backlog(kernel)).sum();

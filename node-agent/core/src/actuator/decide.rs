@@ -1,0 +1,156 @@
+//! Whether to write the caps now, and which.
+
+use std::time::Duration;
+
+use super::caps::CapRates;
+use super::config::Platform;
+use super::lane::Lane;
+use super::target::Target;
+use crate::cost::Direction;
+use crate::keyed::{DIRECTIONS, PerDirection, PerUnit, UNITS, Unit};
+
+/// A cap that falls to less than this part of itself, or rises by the second factor, does so at once.
+const DEEP_CUT: f64 = 0.7;
+const LEAP: f64 = 1.5;
+
+pub(super) type Targets = PerDirection<PerUnit<Target>>;
+
+/// What both lanes have in common at one moment.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Moment {
+    pub platform: Platform,
+    /// In seconds.
+    pub slice: f64,
+    /// The seconds until the kernel releases requests by itself.
+    pub release_in: f64,
+    /// Whether a write is known to carry over what is owed and how long requests have waited.
+    pub carries: bool,
+    /// A second write in one jiffy would erase the carryover on recent kernels.
+    pub too_soon: bool,
+    pub since_write: Duration,
+    /// It is the throttle's turn at this tick, or the node's other flows would be released along with it.
+    pub has_turn: bool,
+    /// Any difference from a target counts.
+    pub exact: bool,
+    /// A cap has been off its target for a whole slice.
+    pub overdue: bool,
+}
+
+/// One cap's way to its target.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Step {
+    direction: Direction,
+    unit: Unit,
+    present: f64,
+    target: f64,
+    /// As near to the target as it can get now.
+    next: f64,
+    off_target: bool,
+    /// What is owed keeps it above its target.
+    held: bool,
+    busy: bool,
+}
+
+impl Step {
+    /// **A cap always covers what is owed:** one slice of it is at least that much. Under a lower cap a flow would
+    /// stall for many slices, and on Linux 6.1 to 6.5, whose carryover is unsigned, it would not be limited at all. So
+    /// a deep cut comes in steps, as time pays off what is owed.
+    pub fn new(lane: &Lane, direction: Direction, unit: Unit, target: Target, moment: Moment) -> Self {
+        let present = lane.caps[unit];
+        let off_target = if moment.exact { present != target.rate } else { !target.accepts(present, moment.since_write) };
+        let wanted = if lane.paced && target.binds && (DEEP_CUT..LEAP).contains(&(target.rate / present)) {
+            // The kernel applies a change to a whole slice at once, so it is kept to half of what has been earned.
+            let most = present * 0.5 * (moment.since_write.as_secs_f64() / moment.slice).min(1.0);
+            target.rate.clamp(present - most, present + most).round()
+        } else if off_target {
+            target.rate
+        } else {
+            present
+        };
+        // What is owed can only fall while requests wait. Otherwise a throttled lane may take the rest of its slice
+        // before the write lands, or the next slice if that is near.
+        let left = if lane.first.is_some() { moment.release_in } else { lane.slice_left };
+        let at_stake = match (lane.first, lane.throttled && present.is_finite()) {
+            (_, false) => lane.retained[unit],
+            _ if left <= moment.slice / 4.0 => lane.owed[unit].max(lane.retained[unit]).max(present * moment.slice),
+            (Some(_), _) => lane.owed[unit],
+            (None, _) => lane.retained[unit].max(present * left),
+        };
+        let least = (at_stake / moment.slice - 1e-6).ceil();
+        let busy = lane.throttled || lane.is_surging();
+        let next = wanted.max(least).min(lane.bound[unit]);
+        Self { direction, unit, present, target: target.rate, next, off_target, held: next > wanted, busy }
+    }
+
+    fn must_rise(&self) -> bool {
+        self.held && self.next > self.present
+    }
+
+    fn is_leap(&self) -> bool {
+        self.busy && self.unit == Unit::Bytes && !self.held && self.next >= LEAP * self.present
+    }
+
+    fn is_cut(&self) -> bool {
+        self.next <= DEEP_CUT * self.present
+    }
+
+    /// A step is worth a write of its own if it is deep, or the last.
+    fn is_worthwhile(&self) -> bool {
+        self.off_target && (!self.held || self.is_cut())
+    }
+
+    /// Whether it is off its target, and can get nearer soon.
+    pub fn is_unfinished(&self) -> bool {
+        self.is_worthwhile() || (self.off_target && self.busy)
+    }
+}
+
+pub(super) fn steps(lanes: &PerDirection<Lane>, targets: &Targets, moment: Moment) -> [Step; 4] {
+    std::array::from_fn(|index| {
+        let (direction, unit) = (DIRECTIONS[index / 2], UNITS[index % 2]);
+        Step::new(&lanes[direction], direction, unit, targets[direction][unit], moment)
+    })
+}
+
+/// The present caps, with these steps taken.
+pub(super) fn taken<'a>(lanes: &PerDirection<Lane>, steps: impl IntoIterator<Item = &'a Step>) -> PerDirection<CapRates> {
+    let mut caps = PerDirection::from_fn(|direction| lanes[direction].caps);
+    steps.into_iter().for_each(|step| caps[step.direction][step.unit] = step.next);
+    caps
+}
+
+/// The caps to write now, if any. They may be the present ones, and are then written to pace the flow.
+pub(super) fn decide(lanes: &PerDirection<Lane>, steps: &[Step; 4], moment: Moment) -> Option<PerDirection<CapRates>> {
+    let any_waits = lanes.iter().any(|lane| lane.first.is_some());
+    let any = |test: fn(&Step) -> bool| steps.iter().any(test);
+    // The look would be out of date by the time of the write.
+    if any_waits && (moment.too_soon || moment.release_in <= moment.platform.jiffy.as_secs_f64()) {
+        return None;
+    }
+
+    // On cgroup v1 each cap is a write of its own, so all but the first would come too soon.
+    let next = if moment.platform.cgroup_v1 && any_waits && !any(Step::is_leap) {
+        // The bits of positive numbers sort as the numbers do.
+        let distance = |step: &Step| (step.target / step.present).ln().abs().to_bits();
+        let urgency = |step: &&Step| (step.must_rise(), step.busy && step.unit == Unit::Bytes && step.is_cut(), distance(step));
+        taken(lanes, steps.iter().filter(|step| step.next != step.present).max_by_key(urgency))
+    } else {
+        taken(lanes, steps)
+    };
+
+    // The most seconds of a cap that the write would forgive, in the lanes that are `chosen`.
+    let forgiven = |chosen: &dyn Fn(&Lane, Unit) -> bool| {
+        let lanes = lanes.iter().filter(|lane| lane.first.is_none() || !moment.carries);
+        let caps = lanes.flat_map(|lane| UNITS.map(|unit| (lane, unit))).filter(|(lane, unit)| chosen(lane, *unit));
+        caps.map(|(lane, unit)| (lane.owed[unit] - lane.retained[unit]) / lane.caps[unit]).fold(0.0, f64::max)
+    };
+    let is_over = |lane: &Lane, unit| lane.ahead[unit] > lane.caps[unit] * moment.slice + lane.mix.mean.amounts()[unit];
+    let releases = |direction| lanes[direction].paced && lanes[direction].releasable_in(next[direction], moment.slice) == Some(0.0);
+
+    let is_urgent = any(Step::must_rise) || any(Step::is_leap);
+    let paces = moment.has_turn && DIRECTIONS.into_iter().any(releases) && forgiven(&is_over) <= 0.0;
+    let corrects = any(Step::is_worthwhile)
+        && (any(Step::is_cut) || moment.overdue || !lanes.iter().any(|lane| lane.paced))
+        && (moment.overdue || forgiven(&|lane, _| lane.throttled) <= moment.slice * DEEP_CUT);
+    (is_urgent || paces || corrects).then_some(next)
+}
