@@ -3,11 +3,10 @@
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
+use iorm_bound::{MOST_EXCESS, Reading};
 
 /// How far the typical rate may be from the limit.
 pub const TOLERANCE: f64 = 0.1;
-/// The default `burst` of 1 s, and the 0.4 s that the promised bound adds to it.
-const ALLOWED_BURST_SECONDS: f64 = 1.4;
 /// A window is a third of the stretch, and this many are spread evenly over it.
 const WINDOWS: u32 = 21;
 
@@ -62,7 +61,7 @@ impl Trace {
         let idle = self.samples.iter().rfind(|sample| sample.quanta <= first.quanta + limit).unwrap_or(&first);
         let mean = self.rate(&(idle.latest..last.latest));
         println!("{what}: mean {mean:.0} of {limit}, largest burst {burst:.2} s of the limit");
-        ensure!(burst <= ALLOWED_BURST_SECONDS, "{what}: a burst of {burst:.2} s of the limit got through");
+        ensure!(burst <= MOST_EXCESS, "{what}: a burst of {burst:.2} s of the limit got through");
         ensure!(mean >= limit / 4.0, "{what}: the load got only {mean:.0} of {limit}");
         Ok(())
     }
@@ -75,14 +74,12 @@ fn excess(traces: &[Trace], stretch: &Range<f64>, rate: f64) -> f64 {
     let mut times: Vec<_> = samples.flat_map(|sample| [sample.earliest, sample.latest]).collect();
     times.retain(|time| (stretch.start..=stretch.end).contains(time));
     times.sort_by(f64::total_cmp);
-    let (mut lowest_start, mut excess) = (f64::INFINITY, 0.0_f64);
-    for time in times {
+    let reading = |time| {
         let bounds = traces.iter().map(|trace| trace.bounds_at(time));
         let (at_least, at_most) = bounds.fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        excess = excess.max(at_least - rate * time - lowest_start);
-        lowest_start = lowest_start.min(at_most - rate * time);
-    }
-    excess
+        Reading { time, at_least, at_most }
+    };
+    rate * iorm_bound::excess(times.into_iter().map(reading), rate)
 }
 
 /// The median of the disks' total rate, over overlapping windows. A machine that stalls makes some windows low, and
@@ -105,7 +102,7 @@ pub(crate) fn judge(what: &str, traces: &[Trace], stretch: &Range<f64>, limit: u
     let figures = format!("{what}: median {typical:.0} of {limit}, means {means:.0?}, largest burst {burst:.2} s");
     println!("{figures}");
     ensure!((typical / limit - 1.0).abs() <= TOLERANCE, "the rate is not the limit; {figures}");
-    ensure!(burst <= ALLOWED_BURST_SECONDS, "the burst bound is broken; {figures}");
+    ensure!(burst <= MOST_EXCESS, "the burst bound is broken; {figures}");
     ensure!(means.iter().all(|mean| *mean >= limit * TOLERANCE), "a disk is starved; {figures}");
     Ok(())
 }

@@ -32,6 +32,12 @@ pub enum Case {
     Fixed,
     /// The noisy tenant's limit is half the disk.
     Half,
+    /// Twelve noisy tenants have half the disk between them.
+    Crowd,
+    /// Thirty have. None is held under the floor of 10 IOPS, so they get more.
+    LargeCrowd,
+    /// The kernel's io.cost, set by hand to 80% of the disk, and no agent.
+    IoCost,
     /// Its limit is above the disk; the node has a datasheet, and the quiet tenant a reservation of a sixth.
     Reservation,
     /// The same on one of a node's two disks, each of which has a datasheet.
@@ -46,6 +52,16 @@ pub enum Case {
     Unreachable,
     /// A latencyTarget of 10 ms, which the tenant breaks by its own load at depth 32.
     OwnLoad,
+}
+
+impl Case {
+    fn noisy_tenants(self) -> u32 {
+        match self {
+            Self::Crowd => 12,
+            Self::LargeCrowd => 30,
+            _ => 1,
+        }
+    }
 }
 
 /// What happened. The quiet load starts at time zero, a second after the noisy one.
@@ -77,17 +93,30 @@ fn poisson(rate: f64, depth: u32) -> String {
     format!("rw=randread iodepth={depth} rate_process=poisson rate_iops={rate:.0}")
 }
 
+fn noisy_names(case: Case) -> impl Iterator<Item = String> {
+    (0..case.noisy_tenants()).map(|index| if index == 0 { "noisy".to_owned() } else { format!("noisy{index}") })
+}
+
+/// Has io.cost share `part` of a disk evenly among its cgroups, at a fixed rate. It needs the guest.
+fn set_io_cost(disk: &Disk, capacity: f64, part: f64) -> Result<()> {
+    let (number, iops, bytes) = (disk.number(), crate::whole(part * capacity), 10_u64 << 30);
+    let model = format!("rbps={bytes} rseqiops={iops} rrandiops={iops} wbps={bytes} wseqiops={iops} wrandiops={iops}");
+    std::fs::write("/sys/fs/cgroup/io.cost.model", format!("{number} ctrl=user model=linear {model}"))?;
+    Ok(std::fs::write("/sys/fs/cgroup/io.cost.qos", format!("{number} enable=1 ctrl=user min=100 max=100"))?)
+}
+
 /// Writes the tenants and the hardware. Returns whether there is any hardware.
 fn write_policy(rig: &Rig, case: Case, capacity: f64, disks: [&Disk; 2]) -> Result<bool> {
     let above = (10.0 * capacity).round();
     let protection = match case {
-        Case::NoLimit | Case::Fixed | Case::Half => String::new(),
+        Case::NoLimit | Case::Fixed | Case::IoCost | Case::Half | Case::Crowd | Case::LargeCrowd => String::new(),
         Case::Target | Case::OwnLoad => format!("latencyTarget: {TARGET_MILLIS}ms"),
         Case::Unreachable => "latencyTarget: 1ms".to_owned(),
         _ => format!("reservation: {{iops: {:.0}}}", capacity / 6.0),
     };
     rig.tenant("quiet", &format!("limits: {{iops: {above}}}, {protection}"))?;
-    rig.tenant("noisy", &format!("limits: {{iops: {:.0}}}", if case == Case::Half { capacity / 2.0 } else { above }))?;
+    let limit = if protection.is_empty() { capacity / 2.0 / f64::from(case.noisy_tenants()) } else { above };
+    noisy_names(case).try_for_each(|name| rig.tenant(&name, &format!("limits: {{iops: {limit:.0}}}")))?;
 
     let sheet = |disks: f64| {
         let iops = (disks * DATASHEET * capacity).round();
@@ -110,22 +139,26 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
     let (disk, spares) = (Disk::slow(rig)?, [Disk::slow(rig)?, Disk::slow(rig)?]);
     let stack = if case == Case::Stacked { vec![disk.logical_volume(0)?, disk.logical_volume(1)?] } else { Vec::new() };
     let [quiet_device, noisy_device] = [0, 1].map(|index| stack.get(index).unwrap_or(&disk).path());
-    let (quiet_cgroup, noisy_cgroup, other) = (rig.cgroup("quiet")?, rig.cgroup("noisy")?, rig.cgroup("other")?);
+    let (quiet_cgroup, other) = (rig.cgroup("quiet")?, rig.cgroup("other")?);
+    let noisy_cgroups = noisy_names(case).map(|name| rig.cgroup(&name)).collect::<Result<Vec<_>>>()?;
     let capacity = capacity(&disk, &other)?;
 
     let agent = match case {
         Case::NoLimit => None,
-        Case::Fixed => throttle(&noisy_cgroup, disk.number(), "riops", crate::whole(capacity / 2.0)).map(|()| None)?,
+        Case::Fixed => throttle(&noisy_cgroups[0], disk.number(), "riops", crate::whole(capacity / 2.0)).map(|()| None)?,
+        Case::IoCost => set_io_cost(&disk, capacity, 0.8).map(|()| None)?,
         _ => {
             let hardware = write_policy(rig, case, capacity, [&disk, &spares[0]])?;
             rig.bind("quiet-data", 0, "quiet", &quiet_cgroup, quiet_device, "Bulk")?;
-            rig.bind("noisy-data", 0, "noisy", &noisy_cgroup, noisy_device, "Bulk")?;
+            for (name, cgroup) in noisy_names(case).zip(&noisy_cgroups) {
+                rig.bind(&format!("{name}-data"), 0, &name, cgroup, noisy_device, "Bulk")?;
+            }
             let mut agent = rig.agent(0);
             if hardware {
                 agent.flag("hardware", "slow");
             }
             agent.start()?;
-            agent.wait_until_enforcing(2)?;
+            agent.wait_until_enforcing(1 + noisy_cgroups.len())?;
             Some(agent)
         }
     };
@@ -135,7 +168,10 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
     let mut alone = spares.iter().map(|disk| Load::logged(&other, disk.path(), &light)).collect::<Result<Vec<_>>>()?;
     let unattributed = || Load::fio(&other, disk.path(), &poisson(UNATTRIBUTED * capacity, 4));
     let unattributed = (case == Case::Unattributed).then(unattributed).transpose()?;
-    let noisy = Load::logged(&noisy_cgroup, noisy_device, NOISY)?.started();
+    // A crowd's requests are fewer, so that the last of them end soon.
+    let options = if noisy_cgroups.len() > 1 { "rw=randread iodepth=4 log_entries=4096" } else { NOISY };
+    let noisy = noisy_cgroups.iter().map(|cgroup| Load::logged(cgroup, noisy_device, options));
+    let mut noisy: Vec<_> = noisy.collect::<Result<Vec<_>>>()?.into_iter().map(Load::started).collect();
     let _unattributed = unattributed.map(Load::started);
     pause(1.0);
 
@@ -155,12 +191,13 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
         clock.sleep_until(judged.end + TAIL);
     }
 
-    let (noisy, quiet) = (noisy.requests(clock)?, quiet.requests(clock)?);
-    let mut outcome = Outcome { capacity, judged, alone: Requests::default(), quiet, noisy, disk: disk.name(), status };
-    for load in alone {
-        outcome.alone.merge(load.requests(clock)?);
-    }
-    Ok(outcome)
+    noisy.iter_mut().for_each(Load::interrupt);
+    let merged = |loads: Vec<Load>| {
+        let mut all = Requests::default();
+        loads.into_iter().try_for_each(|load| load.requests(clock).map(|requests| all.merge(requests))).map(|()| all)
+    };
+    let (noisy, quiet, alone) = (merged(noisy)?, quiet.requests(clock)?, merged(alone)?);
+    Ok(Outcome { capacity, judged, alone, quiet, noisy, disk: disk.name(), status })
 }
 
 impl Outcome {

@@ -7,6 +7,8 @@ use crate::{Clock, Disk, Load, Rig, throttle, whole};
 
 /// Long enough to spend the burst.
 const SETTLE: f64 = 2.5;
+/// The shape that does 50 reads and then thinks for 20 ms.
+pub const BURSTS: &str = "bursts";
 
 /// A load that asks for more than its limit.
 #[derive(Clone, Debug)]
@@ -41,6 +43,8 @@ pub fn shapes() -> Vec<Shape> {
             shapes.push(Shape { name: format!("{kind}-{depth}"), requests, mean_quanta, read_part, options });
         }
     }
+    let options = "rw=randread iodepth=1 thinktime=20000us thinktime_blocks=50".to_owned();
+    shapes.push(Shape { name: BURSTS.to_owned(), requests: 1000.0, mean_quanta: 1.0, read_part: 1.0, options });
     shapes
 }
 
@@ -53,6 +57,8 @@ pub struct Latency {
     pub p90: f64,
     /// The 99th percentile.
     pub p99: f64,
+    /// The 99.9th.
+    pub p999: f64,
     /// Its rate, as a part of its limit.
     pub delivered: f64,
 }
@@ -93,7 +99,7 @@ pub fn run(rig: &Rig, shapes: &[Shape], seconds: f64) -> Result<Vec<Outcome>> {
         let latency = |(shape, load): (&Shape, Load)| {
             let requests = load.requests(clock)?;
             let [p50, p90, p99] = [50, 90, 99].map(|percent| requests.millis(percent, &stretch));
-            Ok(Latency { p50, p90, p99, delivered: requests.rate(&stretch) / (shape.requests * shape.mean_quanta) })
+            Ok(Latency { p50, p90, p99, p999: requests.p999_millis(&stretch), delivered: requests.rate(&stretch) / (shape.requests * shape.mean_quanta) })
         };
         shapes.iter().zip(loads).map(latency).collect::<Result<Vec<_>>>()
     };

@@ -5,6 +5,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use iorm_bound::Reading;
 use iorm_linux::DeviceNumber;
 use iorm_scratch::DiskCounters;
 
@@ -148,13 +149,8 @@ impl Series<'_> {
 
     /// The most by which any stretch between two times exceeds `limit`, in seconds of that limit.
     pub fn worst_excess(&self, from: f64, to: f64, limit: f64) -> f64 {
-        const STEP: f64 = 0.02;
-        let (mut excess, mut worst) = (0.0_f64, 0.0_f64);
-        for (_, rate) in self.windows(from, to, STEP, STEP) {
-            excess = (excess + (rate / limit - 1.0) * STEP).max(0.0);
-            worst = worst.max(excess);
-        }
-        worst
+        let times = windows(&(from..to), 0.0, 0.02).map(|window| window.start);
+        iorm_bound::excess(times.map(|time| Reading::exact(time, self.quanta(from, time))), limit)
     }
 
     /// The longest stretch between two times in which no request completed.

@@ -100,6 +100,17 @@ impl Requests {
         percentile(self.within(stretch).map(|request| request.millis), percent)
     }
 
+    /// The latency that one request in a thousand exceeds.
+    pub fn p999_millis(&self, stretch: &Range<f64>) -> f64 {
+        let p99 = self.millis(99, stretch);
+        percentile(self.within(stretch).map(|request| request.millis).filter(|millis| *millis >= p99), 90)
+    }
+
+    /// The mean latency in a stretch.
+    pub fn mean_millis(&self, stretch: &Range<f64>) -> f64 {
+        self.within(stretch).map(|request| request.millis).sum::<f64>() / self.count(stretch) as f64
+    }
+
     fn within(&self, stretch: &Range<f64>) -> impl Iterator<Item = &Request> {
         self.0.iter().filter(|request| stretch.contains(&request.at))
     }

@@ -4,14 +4,13 @@ use std::fmt;
 use std::ops::Range;
 use std::panic::resume_unwind;
 
+use iorm_bound::SLACK;
 use iorm_crds::{Mode, OnPartition, Redistribution};
 
 use crate::scenario::{Fault, FaultKind, Scenario, Tenants};
 use crate::trace::{Delivery, Trace};
 use crate::volume::DEPTH;
 
-/// What a tenant may get beyond its burst, in seconds of its limit.
-pub const SLACK: f64 = 0.4;
 /// The seconds that a change takes to work through: the lease, and an interval to act on it and one to tell.
 const SETTLING: f64 = 1.9;
 /// No cgroup is held to fewer quanta a second.

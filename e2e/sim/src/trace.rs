@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use iorm_bound::{Reading, excess};
+
 /// The seconds of one bin.
 pub const BIN: f64 = 0.02;
 /// The seconds of the paper's window.
@@ -97,10 +99,11 @@ impl Delivery {
     /// The most by which any part of `span` exceeds `factor` × limit × its length, in seconds of the limit.
     pub fn excess(&self, span: Range<f64>, factor: f64) -> f64 {
         let bins = self.bins.iter().take(bin(span.end)).skip(bin(span.start));
-        let running = bins.scan(0.0_f64, |excess, delivered| {
-            *excess = (*excess + delivered - factor * BIN).max(0.0);
-            Some(*excess)
+        let totals = bins.scan(0.0, |total, delivered| {
+            *total += delivered;
+            Some(*total)
         });
-        running.fold(0.0, f64::max)
+        let readings = (0_u32..).zip([0.0].into_iter().chain(totals));
+        factor * excess(readings.map(|(index, total)| Reading::exact(f64::from(index) * BIN, total)), factor)
     }
 }

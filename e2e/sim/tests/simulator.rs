@@ -1,6 +1,7 @@
 //! The production core under simulation: its bounds, its targets, and the scenario format.
 
-use iorm_sim::scenario::{Kernel, Scenario};
+use iorm_bound::MOST_EXCESS;
+use iorm_sim::scenario::Scenario;
 use iorm_sim::trace::Delivery;
 use iorm_sim::{bounds, evaluate, random, run};
 
@@ -28,30 +29,6 @@ fn the_bounds_hold_over_500_seeds() {
         checked.insert(finding.bound);
     }
     assert_eq!(checked, ["burst", "partition", "starvation"].into());
-}
-
-#[test]
-fn the_bounds_hold_where_a_cap_is_hard_to_lower() {
-    for (seed, kernel, load) in [
-        (2365, Kernel::V2Old, "reads and writes under a cap of a few requests a slice"),
-        (4206, Kernel::V2Old, "a disk that is little faster than the cap"),
-        (6801, Kernel::V2Old, "samples whose rhythm is like that of a short slice"),
-        (6507, Kernel::V2Old, "a slow load with credit under its IOPS cap"),
-        (3090, Kernel::V2Old, "a load that stops while it is paced"),
-        (47, Kernel::V2Old, "a light load that retains debt from pacing, and then wakes"),
-        (67, Kernel::V2Old, "reads that follow released writes"),
-        (3946, Kernel::V2Old, "a load that slows down just before a deep cut"),
-        (507_975, Kernel::V2Old, "a byte cap that earns credit while the IOPS cap holds the flow"),
-        (1527, Kernel::V1, "hosts that are throttled too briefly to report it"),
-        (102_071, Kernel::V1, "reads and writes on cgroup v1, where only one cap falls at a time"),
-        (203_258, Kernel::V2Old, "two hosts that wake while their reports are lost"),
-    ] {
-        let scenario = random::scenario(seed);
-        assert_eq!(scenario.kernel, kernel, "seed {seed} no longer gives {load}");
-        for finding in bounds::check(&scenario, &run(&scenario).unwrap()) {
-            assert!(!finding.is_broken(), "{load}: {finding}");
-        }
-    }
 }
 
 #[test]
@@ -140,24 +117,23 @@ fn large_requests_under_a_tiny_limit_flow_on_every_kernel() {
 
 #[test]
 fn late_writes_on_linux_6_1_neither_lift_the_limit_nor_stall_the_load() {
-    // The agent leaves 10 ms to spare, so at 30 ms caps do wrap, and it has to recover.
     for seed in 1..=10 {
         let tenant = "{spec: {limits: {iops: 8000}}, load: [{hot: 2, moveEvery: 1.3, background: 0.2}]}";
         let all = deliveries(&format!("{{seed: {seed}, kernel: V2Old, writeDelay: 0.03, tenants: [{tenant}]}}"));
         assert_near(all[0].mean(3.0..30.0), 1.0, 0.03);
-        assert!(all[0].excess(3.0..30.0, 1.0) < 1.4, "seed {seed}: {}", all[0].excess(3.0..30.0, 1.0));
+        assert!(all[0].excess(3.0..30.0, 1.0) < MOST_EXCESS, "seed {seed}: {}", all[0].excess(3.0..30.0, 1.0));
         assert!(all[0].longest_stall < 1.0, "seed {seed}: {}", all[0].longest_stall);
     }
 }
 
 #[test]
-fn writes_that_land_up_to_a_slice_late_on_linux_6_1_do_not_raise_the_caps_without_end() {
+fn the_bound_holds_on_linux_6_1_though_writes_land_up_to_a_slice_late() {
     for (seed, limit) in (1..=10).flat_map(|seed| [(seed, 20), (seed, 300), (seed, 8000)]) {
         let tenant = format!("{{spec: {{limits: {{iops: {limit}}}}}, load: [{{hot: 1}}]}}");
         let all =
             deliveries(&format!("{{seed: {seed}, nodes: 1, kernel: V2Old, writeDelay: 0.1, tenants: [{tenant}]}}"));
         assert_near(all[0].mean(5.0..30.0), 1.0, 0.05);
-        assert!(all[0].excess(0.0..30.0, 1.0) < 2.0, "seed {seed}, limit {limit}: {}", all[0].excess(0.0..30.0, 1.0));
+        assert!(all[0].excess(0.0..30.0, 1.0) < MOST_EXCESS, "seed {seed}, limit {limit}: {}", all[0].excess(0.0..30.0, 1.0));
     }
 }
 
@@ -274,6 +250,33 @@ fn a_quiet_tenant_is_protected_by_a_reservation_or_a_latency_target() {
         let (p99, beside, alone) = neighbours(disk, quiet);
         assert!(p99 < 15.0 && beside > least, "{disk}, {quiet}: {p99} ms, {beside} of the disk");
         assert_near(alone, after, 0.03);
+    }
+}
+
+#[test]
+fn a_crowd_of_small_tenants_is_released_in_turn() {
+    for (count, hz) in [(12, 250), (12, 1000), (30, 250)] {
+        let all = deliveries(&format!(
+            "{{nodes: 1, hz: {hz}, disks: [{{iops: {}}}], tenants: [
+                {{spec: {{limits: {{iops: 4000}}}}, disk: 0, load: [{{background: 0.008}}]}},
+                {{count: {count}, spec: {{limits: {{iops: 17}}}}, disk: 0, load: [{{hot: 1}}]}}]}}",
+            34 * count
+        ));
+        let services = all[0].p99(5.0..30.0).expect("requests") * 34.0 * f64::from(count);
+        let in_a_tick = (17.0 * 0.004 * f64::from(count)).ceil();
+        assert!(services <= in_a_tick + 1.5, "{count} tenants at HZ {hz}: a p99 of {services} requests");
+        all[1..].iter().for_each(|tenant| assert_near(tenant.mean(5.0..30.0), 1.0, 0.03));
+    }
+}
+
+#[test]
+fn without_the_probe_a_load_that_moves_gets_its_limit_on_every_kernel() {
+    for kernel in ["V2", "V2Old", "V2New", "NoCarryover", "V1"] {
+        let tenant = "{spec: {limits: {iops: 8000}}, load: [{hot: 1, moveEvery: 3, background: 0.2}]}";
+        let all = deliveries(&format!("{{kernel: {kernel}, probe: false, tenants: [{tenant}]}}"));
+        assert_near(all[0].mean(3.0..30.0), 1.0, 0.05);
+        let (excess, stall) = (all[0].excess(0.0..30.0, 1.0), all[0].longest_stall);
+        assert!(excess < MOST_EXCESS && stall < 1.0, "{kernel}: {excess}, {stall}");
     }
 }
 

@@ -1,7 +1,7 @@
 //! One budget across nodes, under each setting of a tenant.
 
 use anyhow::Result;
-use iorm_kernel_tests::{Load, QUANTUM_BYTES, Recorder, Rig, WRITES, between, near, pause, wait_for};
+use iorm_kernel_tests::{Clock, Load, QUANTUM_BYTES, Recorder, Rig, Volume, WRITES, between, near, pause, wait_for};
 use rustix::fs::inotify;
 
 use crate::common::*;
@@ -35,21 +35,55 @@ fn an_edit_lowers_the_limit_under_load() -> Result<()> {
 }
 
 /// On Linux 6.1 a careless cut lifts the limit, and each further write then lifts it again.
-#[test]
-fn a_deep_cut_under_a_fast_load_neither_leaks_nor_stalls() -> Result<()> {
+fn cut_deeply(exact_cost: &str, highs: &[f64]) -> Result<()> {
     let rig = acme(1)?;
     let volume = rig.volume("acme", 0)?;
-    let agents = rig.start_agents()?;
+    let agents = rig.start_agents_with(|_, agent| agent.flag("exact-cost", exact_cost))?;
     let _load = volume.start_fio("rw=randread")?;
-    // In the guest the load reaches the first of these and not the last.
-    for high in [3000.0, 6000.0, 20_000.0] {
-        change_limit(&rig, &agents, high)?;
+    for high in highs {
+        change_limit(&rig, &agents, *high)?;
         pause(0.7);
         change_limit(&rig, &agents, LIMIT / 2.0)?;
         let trace = record([&volume])?;
         near(&format!("after a cut from {high}"), trace.total().rate(SETTLE, END), LIMIT / 2.0, TOLERANCE)?;
         between("the longest stall", trace.total().longest_stall(0.0, END), 0.0, 1.0)?;
     }
+    assert_eq!(agents[0].tenant("acme")?.volumes[0].paced, exact_cost == "auto");
+    Ok(())
+}
+
+#[test]
+fn a_deep_cut_under_a_fast_load_neither_leaks_nor_stalls() -> Result<()> {
+    // In the guest the load reaches the first of these and not the last.
+    cut_deeply("auto", &[3000.0, 6000.0, 20_000.0])
+}
+
+#[test]
+fn without_the_probe_a_deep_cut_holds_too_and_nothing_is_paced() -> Result<()> {
+    cut_deeply("off", &[3000.0])
+}
+
+#[test]
+fn a_volume_says_how_long_its_requests_waited_for_the_limit() -> Result<()> {
+    let rig = acme(1)?;
+    let volumes = [rig.volume("acme", 0)?, rig.volume("acme", 0)?];
+    let agent = rig.start_agents()?.remove(0);
+    let load = Load::logged(&volumes[0].cgroup, volumes[0].disk.path(), "iodepth=16")?.started();
+    let clock = Clock::start();
+    let waited = |volume: &Volume| {
+        agent.metric(&format!("iorm_volume_wait_seconds_total{{tenant=\"acme\",namespace=\"\",persistentvolumeclaim=\"{}\"", volume.name))
+    };
+    clock.sleep_until(SETTLE);
+    let (before, start) = (waited(&volumes[0])?, clock.now());
+    clock.sleep_until(END);
+    let (after, stretch) = (waited(&volumes[0])?, start..clock.now());
+    let mean = agent.tenant("acme")?.volumes[0].mean_wait_seconds.unwrap_or_default();
+    // The disk is so fast that nearly all of fio's latency is that wait.
+    let requests = load.requests(clock)?;
+    let by_fio = requests.mean_millis(&stretch) / 1e3;
+    near("seconds waited in all", after - before, by_fio * requests.count(&stretch) as f64, 0.25)?;
+    near("seconds a request, in /status", mean, by_fio, 0.4)?;
+    assert_eq!(waited(&volumes[1])?, 0.0);
     Ok(())
 }
 

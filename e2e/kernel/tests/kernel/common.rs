@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::Result;
+pub use iorm_bound::MOST_EXCESS;
 use iorm_kernel_tests::{Agent, Load, Recorder, Rig, Trace, Volume, WRITES, near, run, wait_for};
 use iorm_linux::DeviceNumber;
 use iorm_scratch::{Cgroup, LoopDevice, Process};
@@ -18,8 +19,6 @@ pub const TOLERANCE: f64 = 0.15;
 pub const SETTLE: f64 = 1.5;
 /// When a measurement that starts at [`SETTLE`] ends.
 pub const END: f64 = 4.0;
-/// The design's bound on any excess over the limit, in seconds of it, with the default burst.
-pub const MOST_EXCESS: f64 = 1.4;
 
 /// A rig with the tenant `acme` at [`LIMIT`].
 pub fn acme(nodes: u8) -> Result<Rig> {

@@ -77,7 +77,7 @@ fn nobody_outside_the_tenant_waits_long_for_its_dirty_data() -> Result<()> {
             between("MiB dirty under a bound", files.backlog()?.iter().sum(), 0.0, 10.0)?;
         } else if !matches!(outsider, Outsider::Fsync) {
             pause(0.5);
-            between("seconds of credit after it", agent.tenant(&format!("t{index}"))?.credit_seconds, -55.0, -25.0)?;
+            between("seconds of credit after it", agent.tenant(&format!("t{index}"))?.credit_seconds, -52.0, -43.0)?;
         }
     }
     Ok(())

@@ -20,6 +20,7 @@ mod host_only_faults;
 mod host_only_input;
 mod host_only_statistics;
 mod leaks;
+mod other_limiters;
 mod policies;
 mod probe;
 mod probe_latency;

@@ -82,7 +82,7 @@ fn figures(mode: Redistribution, seeds: u64) -> anyhow::Result<Vec<Figure>> {
     let cut_off = |entry: usize, factor: f64| {
         worst(&partitioned, |tenant| if tenant.entry == entry { tenant.excess(11.9..25.0, factor) } else { 0.0 })
     };
-    let most = 1.0 + bounds::SLACK;
+    let most = iorm_bound::MOST_EXCESS;
     Ok(vec![
         Figure::new("one hot node: within 5% after", worst(&plain(HOT_NODE)?, settles(0.0, 30.0)), " s", 1.5),
         Figure::new("hot node moves every 10 s: 2 s windows outside 5%", outside(&slow), "%", 2.0),

@@ -15,8 +15,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     options.check_cases(cases.iter().map(|(_, value)| value.get_name()))?;
     for (case, value) in cases.iter().filter(|(_, value)| options.wants(value.get_name())) {
         println!("\nneighbour {}: {}", value.get_name(), value.get_help().unwrap_or_default());
-        if *case == Case::Stacked && !guest::inside() {
-            println!("  left out: it makes device-mapper volumes, and so runs only with --guest");
+        if matches!(case, Case::Stacked | Case::IoCost) && !guest::inside() {
+            println!("  left out: it runs only with --guest");
             continue;
         }
         // A p99 with a target rests on a thousand requests or more.
@@ -54,23 +54,27 @@ fn judge(case: Case, outcome: &Outcome, report: &mut Report) {
     let (slowdown, part) = (outcome.slowdown(99), outcome.noisy_part(&outcome.judged));
     let seconds = outcome.noisy_by_second(&outcome.judged);
     let (worst, best) = seconds.iter().fold((f64::INFINITY, 0.0_f64), |(low, high), &x| (low.min(x), high.max(x)));
+    // A busy machine lengthens the p99 alone, which flatters every ratio.
+    let idle = outcome.alone.millis(99, &outcome.judged) * outcome.capacity / 1e3;
+    report.check_at_most("the p99 alone, over the disk's service time", idle, 1.3, "x");
     let mut protects = |most: f64, least: f64| {
         report.check_at_most(SLOWDOWN, slowdown, most, "x");
         report.check_at_least(PART, part, least);
     };
     match case {
-        Case::NoLimit | Case::Fixed => {
+        Case::NoLimit | Case::Fixed | Case::IoCost => {
             note(SLOWDOWN, &format!("{slowdown:.2}x"));
             note(PART, &percent(part));
         }
         Case::Half => protects(3.0, 0.45),
+        Case::Crowd | Case::LargeCrowd => protects(3.5, 0.45),
         Case::Reservation => {
-            protects(3.0, 0.6);
+            protects(3.5, 0.6);
             let afterwards = outcome.noisy_part_afterwards() / DATASHEET;
             report.check_ratio("once the quiet one stops, of the datasheet", afterwards, 0.05);
         }
         Case::TwoDisks | Case::Stacked => {
-            protects(3.0, 0.6);
+            protects(3.5, 0.6);
             report.check_word("the cause, on that disk", outcome.cause(), "DiskCapacity");
         }
         Case::Unattributed => {

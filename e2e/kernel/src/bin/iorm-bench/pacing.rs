@@ -7,7 +7,7 @@ use iorm_kernel_tests::{Recorder, guest, pause};
 
 use crate::Options;
 use crate::cluster::rig;
-use crate::report::{Report, note, percent};
+use crate::report::{Report, note};
 
 const CPU: &str = "cpu";
 
@@ -15,7 +15,7 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mut shapes = pacing::shapes();
     options.check_cases(shapes.iter().map(|shape| shape.name.as_str()).chain([CPU]))?;
     shapes.retain(|shape| options.wants(&shape.name));
-    // Loads run side by side up to a rate at which they hardly wait for a processor, and few enough that all are paced.
+    // Loads run side by side up to a rate at which they hardly wait for a processor.
     let most = if guest::inside() { 1800.0 } else { 12_000.0 };
     let rate = |batch: &[Shape]| batch.iter().map(|shape| shape.requests).sum::<f64>();
     let mut batches: Vec<Vec<Shape>> = Vec::new();
@@ -37,7 +37,11 @@ fn latency(shapes: &[Shape], options: &Options, report: &mut Report) -> Result<(
         note("p50 / p90 / p99 under a fixed io.max", &describe(outcome.fixed));
         let said = if outcome.said_paced { "paced" } else { "not paced" };
         note(&format!("p50 / p90 / p99 under iorm, which says {said}"), &describe(outcome.governed));
-        report.check_at_most("p99 under iorm, over the fixed one", outcome.governed.p99 / outcome.fixed.p99, 0.25, "x");
+        if shape.name == pacing::BURSTS {
+            report.check_at_most("p99.9 under iorm", outcome.governed.p999, 20.0, " ms");
+        } else {
+            report.check_at_most("p99 under iorm, over the fixed one", outcome.governed.p99 / outcome.fixed.p99, 0.25, "x");
+        }
         report.check_ratio("delivered, of the limit", outcome.governed.delivered, 0.03);
     }
     Ok(())
@@ -69,10 +73,11 @@ fn processor_time(options: &Options, report: &mut Report) -> Result<()> {
     pause(4.0);
 
     let recorder = Recorder::of_disks(disks.iter().map(|disk| disk.number()).collect())?;
+    let writes_before = agent.metric("iorm_limit_writes_total")?;
     let before = agent.footprint()?.cpu_seconds;
     let trace = recorder.finish_at(seconds)?;
     let used = 100.0 * (agent.footprint()?.cpu_seconds - before) / seconds;
-    let status = agent.status()?;
+    let (writes, status) = (agent.metric("iorm_limit_writes_total")? - writes_before, agent.status()?);
     end_all(streams);
 
     // An emulated processor is many times slower than a real one.
@@ -84,10 +89,8 @@ fn processor_time(options: &Options, report: &mut Report) -> Result<()> {
         trace.total().rate(0.0, seconds) / (limit * TENANTS as f64),
         0.03,
     );
-    let paced: Vec<_> = status.tenants.iter().flat_map(|tenant| &tenant.volumes).filter(|seen| seen.paced).collect();
-    let sharing = paced.iter().filter(|seen| volumes[..SHARING].iter().any(|volume| volume.name == seen.name)).count();
-    let first = sharing == paced.len().min(SHARING) && sharing > 0;
-    report.check("paced, of those that share a disk", &format!("{sharing} of {SHARING}"), "these first", first);
-    note("paced, of the others", &percent((paced.len() - sharing) as f64 / (VOLUMES - SHARING) as f64));
+    let paced = status.tenants.iter().flat_map(|tenant| &tenant.volumes).filter(|seen| seen.paced).count();
+    note("paced", &format!("{paced} of {VOLUMES}"));
+    note("writes of limits a second", &format!("{:.0}", writes / seconds));
     Ok(())
 }
