@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use iorm_core::actuator::{Caps, Config, Platform, Throttle, Traffic, Turn, take_turns};
+use iorm_core::actuator::{Caps, Config, Platform, Throttle, Traffic, Turn, Turns};
 use iorm_core::cost::{CostModel, Datasheet, Direction};
 use iorm_core::gossip::Keys;
 use iorm_core::{Credit, DiskId, Flow, Node, NodeConfig, PerDirection, TenantId};
@@ -59,7 +59,9 @@ impl Member {
 
     /// Reads the counters and the queue, as they are at the start of `jiffy`.
     fn sample(&mut self, now: Duration, jiffy: u64, volume: &Volume) {
-        self.pending.take_if(|lands| *lands < jiffy);
+        if self.pending.take_if(|lands| *lands < jiffy).is_some() {
+            self.throttle.set_caps(volume.throttle.caps());
+        }
         let (elapsed, traffic) =
             (now.saturating_sub(std::mem::replace(&mut self.sampled_at, now)), self.traffic(volume));
         self.counted = volume.counters();
@@ -78,7 +80,7 @@ impl Member {
     }
 
     fn turn(&self) -> Option<Turn> {
-        self.throttle.turn().map(|turn| turn.on(self.disk))
+        self.throttle.turn().map(|turn| Turn { shared_disk: self.disk, ..turn })
     }
 }
 
@@ -89,6 +91,7 @@ pub struct Agent {
     disks_read: (Vec<[(u64, u64); 2]>, Duration),
     /// The end of the last jiffy, up to which the loads have run.
     counted_at: Duration,
+    turns: Turns,
     next_tick: Duration,
     platform: Platform,
     has_probe: bool,
@@ -116,7 +119,7 @@ impl Agent {
             node.capacity_mut().set_disk(id, CostModel::default(), datasheet, &[]);
         }
         let disks_read = (disks.iter().map(|disk| disk.taken).collect(), Duration::ZERO);
-        Ok(Self { node, tenants: BTreeMap::new(), disks_read, counted_at: Duration::ZERO, next_tick: Duration::ZERO, platform: Platform { cgroup_v1: scenario.kernel.is_v1(), jiffy: Duration::from_secs_f64(scenario.jiffy()) }, has_probe: scenario.has_probe(), started_at: now, clock_rate })
+        Ok(Self { node, tenants: BTreeMap::new(), disks_read, counted_at: Duration::ZERO, turns: Turns::default(), next_tick: Duration::ZERO, platform: Platform { cgroup_v1: scenario.kernel.is_v1(), jiffy: Duration::from_secs_f64(scenario.jiffy()) }, has_probe: scenario.has_probe(), started_at: now, clock_rate })
     }
 
     /// What its clock shows at the true time `now`.
@@ -175,7 +178,7 @@ impl Agent {
         if now + self.platform.jiffy / 2 >= self.next_tick {
             self.next_tick = now + self.platform.tick();
             let turns: Vec<_> = self.tenants.values().flatten().filter_map(Member::turn).collect();
-            chosen = take_turns(now, self.platform.tick(), &turns);
+            chosen = self.turns.take(now, self.platform.tick(), &turns);
         }
         let mut chosen = chosen.into_iter();
         for (id, members) in &mut self.tenants {

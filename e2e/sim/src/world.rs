@@ -167,7 +167,9 @@ impl<'a> World<'a> {
         for node in 0..self.machines.len() {
             let machine = &mut self.machines[node];
             for (_, volume, caps) in machine.writes.extract_if(.., |(at, ..)| *at < now) {
-                machine.volumes[volume].throttle.write(jiffy, caps);
+                let throttle = &mut machine.volumes[volume].throttle;
+                let covered = throttle.look(jiffy, 1).cover(caps, throttle.caps());
+                throttle.write(jiffy, if scenario.has_probe() { covered } else { caps });
             }
             if time > -scenario.jiffy() / 2.0 {
                 let (loaded, slow) = (

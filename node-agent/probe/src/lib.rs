@@ -18,6 +18,7 @@ mod waits;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{Array, Map, MapData, RingBuf};
@@ -54,7 +55,7 @@ pub struct Probe {
     ext4: [OnDemand; 3],
     fsyncs: waits::Fsyncs,
     /// Or why the kernel would not load that program. The others run all the same.
-    pub throttles: io::Result<Throttles>,
+    pub throttles: io::Result<Arc<Throttles>>,
 }
 
 impl Probe {
@@ -90,7 +91,7 @@ impl Probe {
             return Err(io::Error::other("iorm_alarms is not a ring buffer"));
         };
         let mut probe = Self {
-            throttles: Throttles::load(&mut ebpf, &btf),
+            throttles: Throttles::load(&mut ebpf, &btf).map(Arc::new),
             alarm_descriptor: alarms.fd().as_fd().try_clone_to_owned()?,
             alarms: Map::RingBuf(alarms).try_into().map_err(flatten)?,
             pricing: take_map(&mut ebpf, "iorm_pricing")?.try_into().map_err(flatten)?,

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use aya::maps::Map;
@@ -35,7 +36,8 @@ pub fn jiffy() -> Duration {
 #[derive(Debug)]
 pub struct Throttles {
     program: OwnedFd,
-    look: Mapping,
+    /// The one slot for a question and its answer.
+    look: Mutex<Mapping>,
     jiffy: Duration,
     /// Whether this kernel sets a disk's throttle up at its first limit, and not when the disk appears.
     pub are_set_up_late: bool,
@@ -52,7 +54,7 @@ impl Throttles {
         };
         Ok(Self {
             program,
-            look: Mapping::new(looks.fd().as_fd(), HEAD + 2 * QUEUE)?,
+            look: Mutex::new(Mapping::new(looks.fd().as_fd(), HEAD + 2 * QUEUE)?),
             jiffy: jiffy(),
             are_set_up_late: btf.id_by_type_name_kind("blk_throtl_register", BtfKind::Func).is_err(),
         })
@@ -61,8 +63,8 @@ impl Throttles {
     /// The throttle of the cgroup whose folder is open as `cgroup`, on a whole disk. One that has not been set up yet is
     /// empty. It is `None` if the cgroup is gone, or has used more than 256 disks.
     pub fn look(&self, cgroup: BorrowedFd<'_>, disk: DeviceNumber) -> Option<Look> {
-        self.run(cgroup, disk).filter(|outcome| [FOUND, NOT_SET_UP].contains(outcome))?;
-        let word = |index: usize| self.look.words()[index].load(Relaxed);
+        let (_, words) = self.run(cgroup, disk).filter(|(outcome, _)| [FOUND, NOT_SET_UP].contains(outcome))?;
+        let word = |index: usize| words[index];
         let time = |index| self.jiffy.saturating_mul(word(index).cast_signed().max(0).try_into().unwrap_or(u32::MAX));
         let count = |index| Count { passed: word(index).cast_signed(), carried: word(index + 1).cast_signed() };
         let queue = |start| Queue {
@@ -82,19 +84,20 @@ impl Throttles {
 
     /// Whether `disk` has its throttle already. `root` is the open folder of the root cgroup.
     pub fn is_set_up(&self, root: BorrowedFd<'_>, disk: DeviceNumber) -> bool {
-        self.run(root, disk) == Some(FOUND)
+        matches!(self.run(root, disk), Some((FOUND, _)))
     }
 
     #[allow(unsafe_code)]
-    fn run(&self, cgroup: BorrowedFd<'_>, disk: DeviceNumber) -> Option<u32> {
+    fn run(&self, cgroup: BorrowedFd<'_>, disk: DeviceNumber) -> Option<(u32, [u64; HEAD + 2 * QUEUE])> {
         const BPF_PROG_TEST_RUN: libc::c_long = 10;
         let question = [cgroup.as_raw_fd().unsigned_abs().into(), disk_key(disk)].into_iter().chain(std::iter::repeat(0));
-        self.look.words().iter().zip(question).for_each(|(word, value)| word.store(value, Relaxed));
+        let look = self.look.lock().unwrap_or_else(PoisonError::into_inner);
+        look.words().iter().zip(question).for_each(|(word, value)| word.store(value, Relaxed));
         // The command's attributes begin with the program and its result. aya does not offer it.
         let mut attributes = [0_u32; 20];
         attributes[0] = self.program.as_raw_fd().unsigned_abs();
         // SAFETY: the attributes are as long as is said, and all the pointers among them are null.
         let status = unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_TEST_RUN, &raw mut attributes, size_of_val(&attributes)) };
-        (status == 0).then_some(attributes[1])
+        (status == 0).then(|| (attributes[1], std::array::from_fn(|index| look.words()[index].load(Relaxed))))
     }
 }

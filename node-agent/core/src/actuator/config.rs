@@ -45,7 +45,7 @@ impl Default for Platform {
 }
 
 impl Platform {
-    /// The time between two rounds of [turns](super::take_turns). The kernel releases requests only once a jiffy.
+    /// The time between two rounds of [turns](super::Turns). The kernel releases requests only once a jiffy.
     pub fn tick(self) -> Duration {
         self.jiffy.max(Duration::from_millis(4))
     }

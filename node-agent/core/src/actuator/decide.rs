@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::caps::CapRates;
 use super::config::Platform;
 use super::lane::Lane;
+use super::look::cover;
 use super::target::Target;
 use crate::cost::Direction;
 use crate::keyed::{DIRECTIONS, PerDirection, PerUnit, UNITS, Unit};
@@ -30,6 +31,8 @@ pub(super) struct Moment {
     pub since_write: Duration,
     /// It is the throttle's turn at this tick, or the node's other flows would be released along with it.
     pub has_turn: bool,
+    /// By our own count the flow is over its allowance, so nothing more may be forgiven it.
+    pub is_over: bool,
     /// Any difference from a target counts.
     pub exact: bool,
     /// A cap has been off its target for a whole slice.
@@ -52,9 +55,7 @@ pub(super) struct Step {
 }
 
 impl Step {
-    /// **A cap always covers what is owed:** one slice of it is at least that much. Under a lower cap a flow would
-    /// stall for many slices, and on Linux 6.1 to 6.5, whose carryover is unsigned, it would not be limited at all. So
-    /// a deep cut comes in steps, as time pays off what is owed.
+    /// A cap always [covers](super::Look::cover) what is owed, so a deep cut comes in steps, as time pays that off.
     pub fn new(lane: &Lane, direction: Direction, unit: Unit, target: Target, moment: Moment) -> Self {
         let present = lane.caps[unit];
         let off_target = if moment.exact { present != target.rate } else { !target.accepts(present, moment.since_write) };
@@ -67,18 +68,8 @@ impl Step {
         } else {
             present
         };
-        // What is owed can only fall while requests wait. Otherwise a throttled lane may take the rest of its slice
-        // before the write lands, or the next slice if that is near.
-        let left = if lane.first.is_some() { moment.release_in } else { lane.slice_left };
-        let at_stake = match (lane.first, lane.throttled && present.is_finite()) {
-            (_, false) => lane.retained[unit],
-            _ if left <= moment.slice / 4.0 => lane.owed[unit].max(lane.retained[unit]).max(present * moment.slice),
-            (Some(_), _) => lane.owed[unit],
-            (None, _) => lane.retained[unit].max(present * left),
-        };
-        let least = (at_stake / moment.slice - 1e-6).ceil();
         let busy = lane.throttled || lane.is_surging();
-        let next = wanted.max(least).min(lane.bound[unit]);
+        let next = wanted.max(cover(lane.at_stake[unit], moment.slice)).min(lane.bound[unit]);
         Self { direction, unit, present, target: target.rate, next, off_target, held: next > wanted, busy }
     }
 
@@ -138,19 +129,17 @@ pub(super) fn decide(lanes: &PerDirection<Lane>, steps: &[Step; 4], moment: Mome
         taken(lanes, steps)
     };
 
-    // The most seconds of a cap that the write would forgive, in the lanes that are `chosen`.
-    let forgiven = |chosen: &dyn Fn(&Lane, Unit) -> bool| {
-        let lanes = lanes.iter().filter(|lane| lane.first.is_none() || !moment.carries);
-        let caps = lanes.flat_map(|lane| UNITS.map(|unit| (lane, unit))).filter(|(lane, unit)| chosen(lane, *unit));
-        caps.map(|(lane, unit)| (lane.owed[unit] - lane.retained[unit]) / lane.caps[unit]).fold(0.0, f64::max)
+    // The most seconds of a cap that the write would forgive a lane.
+    let forgiven = |lane: &Lane| {
+        let at_stake = if moment.carries { lane.at_stake } else { CapRates::default() };
+        UNITS.into_iter().map(|unit| (lane.owed[unit] - at_stake[unit]) / lane.caps[unit]).fold(0.0, f64::max)
     };
-    let is_over = |lane: &Lane, unit| lane.ahead[unit] > lane.caps[unit] * moment.slice + lane.mix.mean.amounts()[unit];
     let releases = |direction| lanes[direction].paced && lanes[direction].releasable_in(next[direction], moment.slice) == Some(0.0);
 
     let is_urgent = any(Step::must_rise) || any(Step::is_leap);
-    let paces = moment.has_turn && DIRECTIONS.into_iter().any(releases) && forgiven(&is_over) <= 0.0;
+    let paces = moment.has_turn && DIRECTIONS.into_iter().any(releases) && !(moment.is_over && lanes.iter().any(|lane| forgiven(lane) > 0.0));
     let corrects = any(Step::is_worthwhile)
         && (any(Step::is_cut) || moment.overdue || !lanes.iter().any(|lane| lane.paced))
-        && (moment.overdue || forgiven(&|lane, _| lane.throttled) <= moment.slice * DEEP_CUT);
+        && (moment.overdue || lanes.iter().all(|lane| !lane.throttled || forgiven(lane) <= moment.slice * DEEP_CUT));
     (is_urgent || paces || corrects).then_some(next)
 }

@@ -37,12 +37,8 @@ pub(super) struct Lane {
     pub first: Option<Load>,
     /// What the kernel has granted ahead of time.
     pub owed: CapRates,
-    /// The part of that which a write does not forgive, even if nothing waits.
-    pub retained: CapRates,
-    /// What has passed ahead of time by our own count, which no write forgives.
-    pub ahead: CapRates,
-    /// The seconds until its slice ends.
-    pub slice_left: f64,
+    /// The part of that which a write would carry over. It forgives the rest.
+    pub at_stake: CapRates,
     /// A request has passed since the last write.
     pub progressed: bool,
     /// It is throttled by its byte cap, on a kernel where writes can pace it.
@@ -63,9 +59,7 @@ impl Lane {
             throttled: false,
             first: None,
             owed: CapRates::default(),
-            retained: CapRates::default(),
-            ahead: CapRates::default(),
-            slice_left: 0.0,
+            at_stake: CapRates::default(),
             progressed: false,
             paced: false,
             since_waiting: Duration::MAX,
@@ -90,12 +84,6 @@ impl Lane {
         let waiting = look.map_or(0, |look| look.queues[self.direction].waiting);
         self.mix.observe(elapsed, load, f64::from(waiting) * seconds);
         self.progressed |= traffic.requests > 0;
-        self.ahead = PerUnit::from_fn(|unit| {
-            let (cap, used) = (self.caps[unit], load.amounts()[unit]);
-            // All of the sample may have passed at its very end.
-            let ahead = (self.ahead[unit] + used - cap * seconds).max(used.min(cap * slice));
-            if cap.is_finite() { ahead.min(cap * slice * if look.is_some() { 3.0 } else { 1.0 }) } else { 0.0 }
-        });
 
         let (time, expected_time) = (load.seconds_under(self.caps), self.expected_time(seconds));
         let surges = !self.throttled && time > expected_time + SURGE * slice;
@@ -113,7 +101,7 @@ impl Lane {
             most_ahead: if counts_queued { DEEPEST_QUEUE } else { 1.0 },
         };
         let bill = self.billing.observe(sample, waiting > 0);
-        self.take_queue(elapsed, look, config);
+        self.take_queue(elapsed, load, look, config);
         self.gauge.record(seconds, bill, self.throttled);
         self.gauge.fold(0.5, config.interval.as_secs_f64());
         bill
@@ -121,19 +109,24 @@ impl Lane {
 
     /// Takes the queue from a look. Without one, requests are taken to wait while the caps are in full use, and our own
     /// count stands in for what is owed.
-    fn take_queue(&mut self, elapsed: Duration, look: Option<&Look>, config: &Config) {
+    fn take_queue(&mut self, elapsed: Duration, load: Load, look: Option<&Look>, config: &Config) {
         let lasts = self.throttled && !self.billing.is_slack;
         if let Some(look) = look {
             let queue = look.queues[self.direction];
-            let counts = PerUnit { requests: queue.requests, bytes: queue.bytes };
             self.first = (queue.waiting > 0).then(|| Load::request(self.direction, queue.first_bytes, config));
-            self.owed = PerUnit::from_fn(|unit| counts[unit].owed(self.caps[unit], queue.age));
-            self.slice_left = look.slice.as_secs_f64() - queue.age.as_secs_f64() % look.slice.as_secs_f64();
-            self.retained = counts.map(|count| -count.carried as f64);
+            self.owed = queue.owed(self.caps);
+            self.at_stake = if look.carries { queue.at_stake(self.caps) } else { CapRates::default() };
             self.throttled = self.first.is_some() || (lasts && self.since_waiting < look.slice * 5 / 4);
         } else {
             self.throttled = self.billing.is_full || lasts;
-            (self.first, self.owed) = (self.throttled.then_some(self.mix.mean), self.ahead);
+            self.first = self.throttled.then_some(self.mix.mean);
+            self.owed = PerUnit::from_fn(|unit| {
+                let (cap, used) = (self.caps[unit], load.amounts()[unit]);
+                // All of the sample may have passed at its very end.
+                let owed = (self.owed[unit] + used - cap * elapsed.as_secs_f64()).max(used);
+                if cap.is_finite() { owed.min(cap * USUAL_SLICE) } else { 0.0 }
+            });
+            self.at_stake = if self.throttled { self.owed } else { CapRates::default() };
         }
         self.throttled &= self.caps != NO_CAPS;
         self.since_waiting = if self.first.is_some() { Duration::ZERO } else { self.since_waiting.saturating_add(elapsed) };
@@ -185,7 +178,7 @@ impl Lane {
         // A write would forgive a part of the other's IOPS cap.
         let is_free_to_write = aim.requests.rate <= self.bound.requests && self.owed.requests > -MOST_CREDIT;
         self.paced = can_pace && aim.bytes.binds && is_free_to_write;
-        if !self.throttled && self.retained.bytes > aim.bytes.rate * slice {
+        if !self.throttled && self.at_stake.bytes > aim.bytes.rate * slice {
             // The byte cap cannot fall until the next request has cleared that, so the IOPS cap does its work.
             aim.requests.rate = aim.requests.rate.min((aim.bytes.rate / request.bytes).ceil().max(FLOOR_IOPS));
         }

@@ -32,6 +32,6 @@ pub use caps::{Cap, Caps};
 pub use config::{Config, Platform};
 pub use look::{Count, Look, Queue};
 pub use throttle::Throttle;
-pub use turns::{Turn, take_turns};
+pub use turns::{Turn, Turns};
 
 pub use crate::cost::Traffic;

@@ -24,6 +24,8 @@ const ASSUMED_PEAK: f64 = 0.1;
 const LATELY: Duration = Duration::from_millis(400);
 /// This part of the allowance then follows their use, and the rest is split evenly.
 const BY_USE: f64 = 0.8;
+/// A flow may gain up to this factor from forgiving writes. The tenant's balance takes that back.
+const TOLERATED: f64 = 1.1;
 
 /// The state of one cgroup's throttle on one disk.
 ///
@@ -47,6 +49,8 @@ pub struct Throttle {
     /// Nobody will revise the caps that it aims for.
     leaving: bool,
     sudden: bool,
+    /// The seconds of its allowance that it has taken beyond what is tolerated.
+    excess: f64,
     /// The lanes that someone else's caps hold under their part of the allowance.
     at_bound: PerDirection<bool>,
     /// The writes since a request last passed, and the bytes that were owed at the last of them.
@@ -69,6 +73,7 @@ impl Throttle {
             lifted: false,
             leaving: false,
             sudden: false,
+            excess: 0.0,
             at_bound: PerDirection::default(),
             idle_writes: Default::default(),
         }
@@ -76,8 +81,8 @@ impl Throttle {
 
     /// A throttle for caps that an earlier agent left. They stay until it has seen the load and heard its peers.
     pub fn adopt(config: Config, now: Duration, caps: Caps) -> Self {
-        let mut throttle = Self { has_caps: true, frozen_until: now + config.interval * 3 / 2, ..Self::new(config) };
-        DIRECTIONS.into_iter().for_each(|direction| throttle.lanes[direction].caps = caps.rates()[direction]);
+        let mut throttle = Self { frozen_until: now + config.interval * 3 / 2, ..Self::new(config) };
+        throttle.set_caps(caps);
         throttle
     }
 
@@ -159,9 +164,17 @@ impl Throttle {
             self.lanes[direction].observe(elapsed, traffic[direction], look.as_ref(), sudden, &self.config)
         });
         let (billed, mirrored) = if self.config.mirror { (read, write) } else { (read + write, Usage::default()) };
+        let taken = billed.fit(flow.allowance().rates).map_or(0.0, |(_, factor)| factor.recip());
+        self.excess = (self.excess + taken - TOLERATED * elapsed.as_secs_f64()).clamp(0.0, self.slice());
         let wants_more = |direction| self.lanes[direction].throttled && !self.at_bound[direction];
         flow.record(elapsed.as_secs_f64(), billed, mirrored, DIRECTIONS.into_iter().any(wants_more));
         flow.surging = self.lanes.iter().any(Lane::is_surging);
+    }
+
+    /// Takes the caps that the last write has set, which it may have had to [cover](Look::cover).
+    pub fn set_caps(&mut self, caps: Caps) {
+        DIRECTIONS.into_iter().for_each(|direction| self.lanes[direction].caps = caps.rates()[direction]);
+        self.has_caps = true;
     }
 
     /// Says, in place of a plan, that the last write has not taken effect yet.
@@ -199,6 +212,7 @@ impl Throttle {
         Some(Caps::of(next))
     }
 
+    pub fn dbg(&self) -> String { self.lanes.iter().map(|l| format!("| {}{}{}{} cap {}/{:.0} owed {:.0}/{:.0} ", if l.throttled {'T'} else {'-'}, if l.first.is_some() {'W'} else {'-'}, if l.paced {'P'} else {'-'}, if l.is_surging() {'S'} else {'-'}, l.caps.requests, l.caps.bytes/8192.0, l.owed.requests, l.owed.bytes/8192.0)).collect::<String>() + &format!("{:?}", self.look.map(|l| l.release_in)) } // DEBUG
     fn slice(&self) -> f64 {
         self.look.map_or(USUAL_SLICE, |look| look.slice.as_secs_f64())
     }
@@ -214,6 +228,7 @@ impl Throttle {
             too_soon: self.look.map_or(self.since_write < 3 * platform.tick(), is_new),
             since_write: self.since_write,
             has_turn,
+            is_over: self.excess > self.slice() / 2.0,
             exact: self.exact,
             overdue: self.unfinished_since.is_some_and(|since| (now - since).as_secs_f64() >= slice),
         }
@@ -244,7 +259,7 @@ impl Throttle {
         let delay = self.lanes.iter().filter_map(delay).chain(at_once.then_some(0.0)).reduce(f64::min)?;
         let paced = || self.lanes.iter().filter(|lane| lane.paced);
         Some(Turn {
-            due: now + Duration::from_secs_f64(delay.min(1.0)).max(self.config.platform.tick() / 2),
+            due: now + Duration::from_secs_f64(delay.min(1.0)),
             shared_disk: None,
             rate: paced().map(|lane| lane.mix.mean.usage.charge / lane.mix.mean.seconds_under(lane.caps)).sum(),
             first: paced().filter_map(|lane| lane.first).filter(|_| !writes).map(|first| first.usage.charge).sum(),

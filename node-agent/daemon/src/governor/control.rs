@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use iorm_core::actuator::take_turns;
 use iorm_core::cost::CostModel;
 use iorm_core::{Flow, Hosts, Node, TenantId};
 use tracing::info;
@@ -21,6 +20,7 @@ use super::others::OtherLimits;
 use super::plan::{Plan, plan};
 use super::subtree::Subtree;
 use super::tenant::Tenant;
+use super::ticker::Ticker;
 use crate::assignment::Assignment;
 use crate::cgroup_device::CgroupDevice;
 use crate::journal::Journal;
@@ -63,9 +63,7 @@ pub struct Governor {
     credits: CreditStore,
     /// `None` on v1, where no limit binds writeback.
     pub(super) writeback: Option<Writeback>,
-    /// The earliest time for the next round of turns, and the earliest at which one is wanted.
-    next_tick: Duration,
-    next_turn: Option<Duration>,
+    ticker: Ticker,
     audited: usize,
     next_slow_turn: Duration,
 }
@@ -79,6 +77,7 @@ impl Governor {
         let start = |v2| Writeback::start(v2, &settings.state_dir, &settings.bdi_root, inherited);
         Ok(Self {
             credits: CreditStore::open(&settings.state_dir),
+            ticker: Ticker::new(kernel.platform.tick()),
             writeback: v2.map(start).transpose()?,
             settings,
             node,
@@ -88,8 +87,6 @@ impl Governor {
             assignment: None,
             tenants: BTreeMap::new(),
             gates: BTreeMap::new(),
-            next_tick: Duration::ZERO,
-            next_turn: None,
             audited: 0,
             next_slow_turn: Duration::ZERO,
         })
@@ -97,16 +94,12 @@ impl Governor {
 
     /// When [`run_due`](Self::run_due) must next be called.
     pub(super) fn deadline(&self) -> Duration {
-        self.node.deadline().min(self.tick_at())
-    }
-
-    fn tick_at(&self) -> Duration {
-        self.next_turn.map_or(Duration::MAX, |due| due.max(self.next_tick))
+        self.node.deadline().min(self.ticker.deadline())
     }
 
     /// Does whatever the time has come for. Returns whether any tenant had a step.
     pub(super) fn run_due(&mut self, now: Duration) -> bool {
-        if now >= self.tick_at() {
+        if self.ticker.is_due(now) {
             self.give_turns(now);
         }
         let interval_is_over = now >= self.node.interval_end();
@@ -119,28 +112,36 @@ impl Governor {
             self.tenants.values_mut().for_each(|tenant| tenant.sample_latency(now, &mut self.node, &self.kernel));
             self.kernel.leaks.update(now, self.kernel.probe.as_ref().ok());
             self.find_shared_disks();
+            self.ticker.measure_cost(now);
             self.housekeeping(now);
         }
         !due.is_empty()
     }
 
     fn give_turns(&mut self, now: Duration) {
-        let tick = self.kernel.platform.tick();
-        self.next_tick = (self.tick_at() + tick).max(now + tick / 2);
-        let members = self.tenants.values_mut().filter(|tenant| tenant.next_turn.is_some()).flat_map(Tenant::limited);
-        let (turns, members): (Vec<_>, Vec<_>) = members.filter_map(|member| Some((member.turn()?, member))).unzip();
-        members.into_iter().zip(take_turns(now, tick, &turns)).for_each(|(member, chosen)| member.has_turn = chosen);
-        for tenant in self.tenants.values_mut().filter(|tenant| tenant.next_turn.is_some_and(|due| due <= now)) {
-            tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, _| member.has_turn);
+        let mut wishes = Vec::new();
+        for (id, tenant) in self.tenants.iter_mut().filter(|(_, tenant)| tenant.next_turn.is_some()) {
+            wishes.extend(tenant.limited().filter_map(|member| Some((member.turn()?, (*id, member)))));
         }
-        self.next_turn = self.tenants.values().filter_map(|tenant| tenant.next_turn).min();
+        let (turns, members): (Vec<_>, Vec<_>) = wishes.into_iter().unzip();
+        let mut served = BTreeSet::new();
+        for ((id, member), _) in members.into_iter().zip(self.ticker.take(now, &turns)).filter(|(_, chosen)| *chosen) {
+            member.has_turn = true;
+            served.insert(id);
+        }
+        for (id, tenant) in &mut self.tenants {
+            if served.contains(id) {
+                tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, _| member.has_turn);
+            }
+            self.ticker.wish(tenant.next_turn);
+        }
     }
 
     fn step(&mut self, now: Duration, id: TenantId) {
         if let Some(tenant) = self.tenants.get_mut(&id) {
             let gates = self.gates.get_mut(&id).filter(|_| tenant.admits_gates).map_or(&mut [][..], Vec::as_mut_slice);
             tenant.step(now, gates, &mut self.node, &mut self.kernel);
-            self.next_turn = self.next_turn.into_iter().chain(tenant.next_turn).min();
+            self.ticker.wish(tenant.next_turn);
         }
         if self.kernel.debts_have_grown {
             self.follow_debts();
@@ -156,7 +157,7 @@ impl Governor {
             tenant.sample_between_steps(now, &mut self.node, &mut self.kernel, |member, kernel| {
                 member.check_alarms(kernel)
             });
-            self.next_turn = self.next_turn.into_iter().chain(tenant.next_turn).min();
+            self.ticker.wish(tenant.next_turn);
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use iorm_core::actuator::Platform;
 use iorm_core::cost::CostModel;
@@ -92,7 +93,7 @@ impl Kernel {
         self.platform.cgroup_v1
     }
 
-    pub fn throttles(&self) -> Option<&Throttles> {
+    pub fn throttles(&self) -> Option<&Arc<Throttles>> {
         self.probe.as_ref().ok()?.throttles.as_ref().ok()
     }
 

@@ -9,13 +9,13 @@ use iorm_linux::cgroup::{self, Hierarchy, Limits, Version};
 use super::others::OtherLimits;
 use crate::cgroup_device::CgroupDevice;
 
-/// The low byte of every byte cap that iorm writes. It changes a cap by 0.3% at most, and no round figure has it.
+/// The low byte of every byte cap that iorm writes. It raises a cap by 0.6% at most, and no round figure has it.
 /// So an agent knows its own limits even when its state folder is lost, and never removes anyone else's.
 const MARK: u64 = 0xAD;
 
 /// The limits to write for `caps`, none of which is over `theirs`.
 pub fn to_limits(caps: Caps, theirs: Limits) -> Limits {
-    let marked = |cap: Cap| cap.bytes.map(|bytes| bytes.min(1 << 49) & !0xFF | MARK);
+    let marked = |cap: Cap| cap.bytes.map(|bytes| (bytes.min(1 << 49) + 0xFF - MARK) & !0xFF | MARK);
     let exact = [caps.read.iops, caps.read.bytes, caps.write.iops, caps.write.bytes];
     let (ours, theirs) = ([exact[0], marked(caps.read), exact[2], marked(caps.write)], theirs.caps());
     let lower = |key: usize| ours[key].into_iter().chain(theirs[key]).min();

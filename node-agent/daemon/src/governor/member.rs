@@ -10,6 +10,7 @@ use iorm_core::lift::Cause;
 use iorm_core::{DiskId, Flow, PerDirection};
 use iorm_linux::DeviceNumber;
 use iorm_linux::cgroup::{self, Cgroup, LimitWriter, Limits};
+use iorm_probe::Throttles;
 use tracing::{debug, warn};
 
 use super::disks::disk_id;
@@ -19,6 +20,9 @@ use super::meter::Meter;
 use super::writer::Pending;
 use crate::assignment::Unenforced;
 use crate::cgroup_device::CgroupDevice;
+
+/// The limits that a write has set, or `None` if it found that something else had changed them.
+type Outcome = Result<Option<Limits>, cgroup::Error>;
 
 pub struct Member {
     pub cgroup: Cgroup,
@@ -46,7 +50,7 @@ pub struct Member {
     /// The caps that something else has set.
     theirs: Limits,
     /// The write that has not been seen to end, and what it replaces.
-    pending: Option<(Pending<Result<bool, cgroup::Error>>, Option<Limits>)>,
+    pending: Option<(Pending<Outcome>, Option<Limits>)>,
     holds_files: bool,
     /// Until then, the limit is the one that an earlier agent left.
     adopted_until: Duration,
@@ -232,6 +236,7 @@ impl Member {
         } else if let Some(caps) = self.throttle.plan(now, self.flow.allowance(), has_turn) {
             self.write(caps, kernel);
         }
+        if std::env::var_os("DBG").is_some() { use std::io::Write; let _ = writeln!(std::fs::OpenOptions::new().append(true).create(true).open("/tmp/w/trace").unwrap(), "{:.4} t{} w{} {}", now.as_secs_f64(), has_turn as u8, self.pending.is_some() as u8, self.throttle.dbg()); } // DEBUG
         if self.holds_files && !self.flow.throttled() && self.pending.is_none() {
             self.holds_files = false;
             self.writer.close_files();
@@ -250,7 +255,7 @@ impl Member {
     }
 
     pub fn turn(&self) -> Option<Turn> {
-        self.throttle.turn().map(|turn| turn.on(self.shared_disk))
+        self.throttle.turn().map(|turn| Turn { shared_disk: self.shared_disk, ..turn })
     }
 
     /// Has the probe wake the agent when so many bytes have been written under a lift.
@@ -308,7 +313,15 @@ impl Member {
         // A write that is under way may yet fail, or find someone else's change.
         let present = self.written.replace(limits).filter(|_| self.pending.is_none());
         self.holds_files = hold;
-        self.pending = Some((kernel.write(self.key.device, move || writer.set(limits, present, hold)), present));
+        let (device, theirs) = (self.key.device, self.theirs);
+        let falls = |present: &Limits| present.caps().into_iter().zip(limits.caps()).any(|(old, new)| old.unwrap_or(u64::MAX) > new.unwrap_or(u64::MAX));
+        let guard = kernel.throttles().cloned().zip(present.filter(falls));
+        let write = move || {
+            let cover = |(throttles, present): (Arc<Throttles>, _)| Some(throttles.look(writer.as_fd(), device)?.cover(caps, to_caps(present)));
+            let limits = guard.and_then(cover).map_or(limits, |caps| to_limits(caps, theirs));
+            Ok(writer.set(limits, present, hold)?.then_some(limits))
+        };
+        self.pending = Some((kernel.write(device, write), present));
     }
 
     /// Takes the outcome of the last write, if it has ended.
@@ -319,8 +332,13 @@ impl Member {
         };
         self.pending = None;
         match result {
-            Ok(true) => self.fault = None,
-            Ok(false) => {
+            Ok(Some(limits)) => {
+                if self.written.replace(limits) != Some(limits) {
+                    self.throttle.set_caps(to_caps(limits));
+                }
+                self.fault = None;
+            }
+            Ok(None) => {
                 self.written = replaced;
                 self.audit(kernel);
             }

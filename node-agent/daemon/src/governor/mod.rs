@@ -26,6 +26,7 @@ pub mod snapshot;
 mod subtree;
 mod tenant;
 mod thread;
+mod ticker;
 mod unbilled;
 mod waiters;
 mod writer;

@@ -3,14 +3,13 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::limit_writer::{LimitWriter, V1_LIMIT_FILES, V2_MAX};
-use super::{Counters, Error, Limits, Memory, Version, parse};
+use super::{Counters, Error, Limits, Memory, Version, parse, read_again};
 use crate::DeviceNumber;
 
 const V1_REQUESTS: &str = "blkio.throttle.io_serviced";
@@ -176,14 +175,9 @@ impl Cgroup {
             Some(file) => file,
             None => self.file(name, OFlags::RDONLY).map_err(|cause| failed(self, cause))?,
         };
-        let mut page = [0; 4096];
-        let length = file.read_at(&mut page, 0).map_err(|cause| failed(self, cause))?;
+        let text = read_again(&file).map_err(|cause| failed(self, cause))?;
         self.statistics[slot] = Some(file);
-        if length < page.len() {
-            self.parsed(name, &String::from_utf8_lossy(&page[..length]), parser)
-        } else {
-            self.parsed(name, &self.read(name)?, parser)
-        }
+        self.parsed(name, &text, parser)
     }
 
     fn parsed<T>(

@@ -1,14 +1,14 @@
 //! Writes one cgroup's caps for one device.
 
 use std::fs::File;
-use std::io::{self, Seek, Write};
-use std::os::fd::OwnedFd;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{Error, Limits, Version, parse};
+use super::{Error, Limits, Version, parse, read_again};
 use crate::DeviceNumber;
 
 /// Both are in the order of [`Limits::caps`].
@@ -32,6 +32,13 @@ pub struct LimitWriter {
     device: DeviceNumber,
     /// The files that are held open between writes.
     held: Mutex<Files>,
+}
+
+impl AsFd for LimitWriter {
+    /// The cgroup's folder.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.directory.as_fd()
+    }
 }
 
 impl LimitWriter {
@@ -91,7 +98,7 @@ impl LimitWriter {
         name: &'static str,
         parser: fn(&str, DeviceNumber) -> Result<T, parse::BadValue>,
     ) -> Result<T, Error> {
-        let text = self.open(files, name).and_then(io::read_to_string);
+        let text = self.open(files, name).and_then(|file| read_again(file));
         text.and_then(|text| parser(&text, self.device).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause)))
             .map_err(|cause| Error { action: "read", path: self.path.join(name), cause })
     }
@@ -107,7 +114,6 @@ impl LimitWriter {
             let file = rustix::fs::openat(&self.directory, name, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?;
             files.push((name, file.into()));
         }
-        let (_, file) = &mut files[index];
-        file.rewind().map(|()| file)
+        Ok(&mut files[index].1)
     }
 }

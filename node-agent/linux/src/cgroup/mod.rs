@@ -5,13 +5,28 @@ mod hierarchy;
 mod limit_writer;
 pub mod parse;
 
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 pub use group::Cgroup;
 pub use hierarchy::{Hierarchy, Unusable, Version};
 pub use limit_writer::LimitWriter;
 use serde::{Deserialize, Serialize};
+
+/// The present text of a file that is held open. Most take one system call.
+fn read_again(file: &File) -> io::Result<String> {
+    let (mut text, mut page) = (String::new(), [0; 4096]);
+    loop {
+        let length = file.read_at(&mut page, text.len() as u64)?;
+        text.push_str(&String::from_utf8_lossy(&page[..length]));
+        // The kernel may stop short of a page at the end of a line.
+        if length < page.len() / 2 {
+            return Ok(text);
+        }
+    }
+}
 
 /// A cgroup's cumulative I/O on one disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
