@@ -6,7 +6,7 @@ export IORM_BIN_DIR := $(CARGO_TARGET_DIR)/release
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/local/go/bin:/usr/sbin:/sbin
 
 .NOTPARALLEL:
-.PHONY: help demo build prepare test test-quick test-kernel test-cluster lint bench evaluate fuzz
+.PHONY: help demo build prepare test test-quick test-kernel test-matrix test-cluster lint bench evaluate fuzz
 
 help: ## List the tasks
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
@@ -31,6 +31,9 @@ test-quick: ## Run the tests that need no root and no cluster
 
 test-kernel: ## Run real agents on the host's cgroups, and on cgroup v2 under QEMU
 	@e2e/setup/test.sh kernel
+
+test-matrix: ## The same, and repeat in the guests even what no kernel changes
+	@IORM_GUEST_TESTS=:: e2e/setup/test.sh kernel
 
 test-cluster: ## Run the chart on a real Kubernetes cluster
 	@e2e/setup/test.sh cluster

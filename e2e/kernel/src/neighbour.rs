@@ -145,7 +145,9 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
 
     let agent = match case {
         Case::NoLimit => None,
-        Case::Fixed => throttle(&noisy_cgroups[0], disk.number(), "riops", crate::whole(capacity / 2.0)).map(|()| None)?,
+        Case::Fixed => {
+            throttle(&noisy_cgroups[0], disk.number(), "riops", crate::whole(capacity / 2.0)).map(|()| None)?
+        }
         Case::IoCost => set_io_cost(&disk, capacity, 0.8).map(|()| None)?,
         _ => {
             let hardware = write_policy(rig, case, capacity, [&disk, &spares[0]])?;

@@ -99,7 +99,13 @@ pub fn run(rig: &Rig, shapes: &[Shape], seconds: f64) -> Result<Vec<Outcome>> {
         let latency = |(shape, load): (&Shape, Load)| {
             let requests = load.requests(clock)?;
             let [p50, p90, p99] = [50, 90, 99].map(|percent| requests.millis(percent, &stretch));
-            Ok(Latency { p50, p90, p99, p999: requests.p999_millis(&stretch), delivered: requests.rate(&stretch) / (shape.requests * shape.mean_quanta) })
+            Ok(Latency {
+                p50,
+                p90,
+                p99,
+                p999: requests.p999_millis(&stretch),
+                delivered: requests.rate(&stretch) / (shape.requests * shape.mean_quanta),
+            })
         };
         shapes.iter().zip(loads).map(latency).collect::<Result<Vec<_>>>()
     };

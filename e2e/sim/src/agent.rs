@@ -43,11 +43,7 @@ impl Member {
             let index = usize::from(direction == Direction::Write);
             let requests = volume.counters()[index] - self.counted[index];
             let bytes = requests * volume.request_size;
-            Traffic {
-                requests,
-                bytes,
-                quanta: CostModel::default().estimate(direction, requests, bytes),
-            }
+            Traffic { requests, bytes, quanta: CostModel::default().estimate(direction, requests, bytes) }
         })
     }
 
@@ -100,7 +96,14 @@ pub struct Agent {
 }
 
 impl Agent {
-    pub fn start(node: usize, now: f64, clock_rate: f64, seed: u64, disks: &[Disk], scenario: &Scenario) -> anyhow::Result<Self> {
+    pub fn start(
+        node: usize,
+        now: f64,
+        clock_rate: f64,
+        seed: u64,
+        disks: &[Disk],
+        scenario: &Scenario,
+    ) -> anyhow::Result<Self> {
         let config = NodeConfig {
             name: node_name(node),
             address: address(node),
@@ -119,7 +122,18 @@ impl Agent {
             node.capacity_mut().set_disk(id, CostModel::default(), datasheet, &[]);
         }
         let disks_read = (disks.iter().map(|disk| disk.taken).collect(), Duration::ZERO);
-        Ok(Self { node, tenants: BTreeMap::new(), disks_read, counted_at: Duration::ZERO, turns: Turns::default(), next_tick: Duration::ZERO, platform: Platform { cgroup_v1: scenario.kernel.is_v1(), jiffy: Duration::from_secs_f64(scenario.jiffy()) }, has_probe: scenario.has_probe(), started_at: now, clock_rate })
+        Ok(Self {
+            node,
+            tenants: BTreeMap::new(),
+            disks_read,
+            counted_at: Duration::ZERO,
+            turns: Turns::default(),
+            next_tick: Duration::ZERO,
+            platform: Platform { cgroup_v1: scenario.kernel.is_v1(), jiffy: Duration::from_secs_f64(scenario.jiffy()) },
+            has_probe: scenario.has_probe(),
+            started_at: now,
+            clock_rate,
+        })
     }
 
     /// What its clock shows at the true time `now`.
@@ -133,14 +147,7 @@ impl Agent {
     }
 
     /// Takes on a volume, with the limit that an earlier agent may have left there.
-    pub fn open(
-        &mut self,
-        now: Duration,
-        id: TenantId,
-        index: usize,
-        volume: &Volume,
-        tenants: &Tenants,
-    ) {
+    pub fn open(&mut self, now: Duration, id: TenantId, index: usize, volume: &Volume, tenants: &Tenants) {
         let config = iorm_policy::throttle_config(CostModel::default(), &tenants.policy, INTERVAL);
         let config = Config { platform: self.platform, ..config };
         let caps = volume.throttle.caps();

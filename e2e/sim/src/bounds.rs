@@ -84,7 +84,6 @@ pub fn check(scenario: &Scenario, trace: &Trace) -> Vec<Finding> {
             let grain = queued * directions * tenants.request_cost() * volumes / tenants.limit();
             let allowed = factor * (f64::from(tenants.policy.burst_millis) / 1000.0 + SLACK) + grain;
             let seen = delivery.excess(span.clone(), factor.max(floor));
-            if seen > allowed && std::env::var("DBG").is_ok() { let mut e = 0.0_f64; let mut last = -1.0; for (i, b) in delivery.bins.iter().enumerate() { e = (e + b - factor.max(floor) * 0.02).max(0.0); if (e - last).abs() > allowed / 8.0 { last = e; eprint!("{:.2}:{e:.2} ", i as f64 * 0.02); } } eprintln!("EXCESS"); } // DEBUG
             findings.push(Finding {
                 bound: if partition.is_some() { "partition" } else { "burst" },
                 tenant,

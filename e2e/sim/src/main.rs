@@ -106,7 +106,9 @@ fn check(first: u64, seeds: u64) -> anyhow::Result<bool> {
         let Scenario { kernel, hz, write_delay, tenants, .. } = random::scenario(*seed);
         let (limits, size) = (tenants[finding.tenant].policy.limits, tenants[finding.tenant].request_size);
         let iops = limits.iops.or(limits.throughput.map(|bytes| bytes / 8192)).unwrap_or(0);
-        println!("seed {seed} ({kernel:?}, HZ {hz}, writeDelay {write_delay}, {iops} IOPS, requests of {size}): {finding}");
+        println!(
+            "seed {seed} ({kernel:?}, HZ {hz}, writeDelay {write_delay}, {iops} IOPS, requests of {size}): {finding}"
+        );
     }
     if seeds == 1 {
         println!("{:#?}", random::scenario(first));

@@ -58,7 +58,12 @@ fn periods(time: f64, period: f64) -> usize {
 }
 
 fn throttle(scenario: &Scenario, request_size: u64) -> Throttle {
-    Throttle::new(scenario.kernel, scenario.jiffy(), periods(scenario.time_slice, scenario.jiffy()) as u64, request_size)
+    Throttle::new(
+        scenario.kernel,
+        scenario.jiffy(),
+        periods(scenario.time_slice, scenario.jiffy()) as u64,
+        request_size,
+    )
 }
 
 impl Volume {
@@ -153,11 +158,14 @@ impl Volume {
             let stalled = waiting[1 - direction] && !waiting[direction];
             let most = (rate * CATCH_UP).max(f64::from(DEPTH)) * part + 1.0;
             *backlog = (*backlog + if stalled { 0.0 } else { rate * self.jiffy * part }).min(most);
-            let passed = self.throttle.submit(jiffy, direction, backlog.min((device * self.jiffy * part).ceil()).floor());
+            let passed =
+                self.throttle.submit(jiffy, direction, backlog.min((device * self.jiffy * part).ceil()).floor());
             *backlog -= passed;
             #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "small whole numbers")]
-            let (passed, queued) =
-                (passed as u64, if self.throttle.is_waiting(direction) { u64::from(DEPTH).min(*backlog as u64) } else { 0 });
+            let (passed, queued) = (
+                passed as u64,
+                if self.throttle.is_waiting(direction) { u64::from(DEPTH).min(*backlog as u64) } else { 0 },
+            );
             self.passed[direction] += passed;
             self.submitted[direction] = self.submitted[direction].max(self.passed[direction] + queued);
             total[direction] = passed;

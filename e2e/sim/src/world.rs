@@ -203,7 +203,6 @@ impl<'a> World<'a> {
     fn write(&mut self, now: f64, node: usize, writes: Writes) {
         #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "from zero to an hour")]
         let jiffy_of = |time: f64| ((time + WARM_UP) / self.scenario.jiffy()) as u64;
-        if !writes.is_empty() && let Some(t) = std::env::var("DBG").ok().and_then(|t| t.parse::<usize>().ok()) { for (volume, caps) in &writes { let v = &self.machines[node].volumes[*volume]; if v.place.tenant == t { let l = v.throttle.look(self.jiffy, 1); let z = v.request_size as f64; eprintln!("{now:.3} n{node} v{volume} r {}/{:.1} w {}/{:.1} wait {}{} cnt {:?}", caps.read.iops.unwrap_or(0), caps.read.bytes.unwrap_or(0) as f64/z, caps.write.iops.unwrap_or(0), caps.write.bytes.unwrap_or(0) as f64/z, l.queues.read.waiting, l.queues.write.waiting, v.counters()); } } } // DEBUG
         let Machine { writes: pending, agent, volumes, .. } = &mut self.machines[node];
         for (volume, caps) in writes {
             let at = now + 1e-9 + self.scenario.write_delay * self.random.random::<f64>();

@@ -133,7 +133,11 @@ fn the_bound_holds_on_linux_6_1_though_writes_land_up_to_a_slice_late() {
         let all =
             deliveries(&format!("{{seed: {seed}, nodes: 1, kernel: V2Old, writeDelay: 0.1, tenants: [{tenant}]}}"));
         assert_near(all[0].mean(5.0..30.0), 1.0, 0.05);
-        assert!(all[0].excess(0.0..30.0, 1.0) < MOST_EXCESS, "seed {seed}, limit {limit}: {}", all[0].excess(0.0..30.0, 1.0));
+        assert!(
+            all[0].excess(0.0..30.0, 1.0) < MOST_EXCESS,
+            "seed {seed}, limit {limit}: {}",
+            all[0].excess(0.0..30.0, 1.0)
+        );
     }
 }
 

@@ -118,7 +118,13 @@ impl Flow {
     }
 
     /// Records what reached a physical disk beneath it while it did `own`.
-    pub fn record_disk(&mut self, disk: DiskId, own: PerDirection<Traffic>, on_disk: PerDirection<Traffic>, config: &Config) {
+    pub fn record_disk(
+        &mut self,
+        disk: DiskId,
+        own: PerDirection<Traffic>,
+        on_disk: PerDirection<Traffic>,
+        config: &Config,
+    ) {
         let charged = if config.mirror { own.read.quanta } else { own.read.quanta + own.write.quanta };
         self.load_on(disk).record(on_disk, config.mirror, config.model.prices(config.pricing).of(charged));
     }

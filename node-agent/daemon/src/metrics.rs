@@ -112,7 +112,9 @@ const VOLUME_COUNTERS: [Figure<VolumeTotals>; 4] = [
     ("volume_requests", "Requests to one volume", |totals| Some(totals.requests as f64)),
     ("volume_bytes", "Bytes moved to and from one volume", |totals| Some(totals.bytes as f64)),
     ("volume_throttled_seconds", "Time during which I/O to one volume waited", |totals| Some(totals.throttled_seconds)),
-    ("volume_wait_seconds", "Time that one volume's requests waited for the limit, added up", |totals| totals.wait_seconds),
+    ("volume_wait_seconds", "Time that one volume's requests waited for the limit, added up", |totals| {
+        totals.wait_seconds
+    }),
 ];
 
 /// One family for each figure, with a series for each of `items` that has a value.

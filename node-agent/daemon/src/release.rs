@@ -34,7 +34,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut others = OtherLimits::open(&args.state_dir);
     let mut left = journal.entries().clone();
     left.retain(|entry| {
-        let removed = Removal::new(&hierarchy, entry, &BTreeSet::new(), &others).run().inspect_err(|error| eprintln!("{error}"));
+        let removed =
+            Removal::new(&hierarchy, entry, &BTreeSet::new(), &others).run().inspect_err(|error| eprintln!("{error}"));
         !writeback::release_cache(&hierarchy, &entry.cgroup) || removed.is_err()
     });
     println!("released {} of {} limits", journal.entries().len() - left.len(), journal.entries().len());

@@ -90,14 +90,16 @@ impl Throttles {
     #[allow(unsafe_code)]
     fn run(&self, cgroup: BorrowedFd<'_>, disk: DeviceNumber) -> Option<(u32, [u64; HEAD + 2 * QUEUE])> {
         const BPF_PROG_TEST_RUN: libc::c_long = 10;
-        let question = [cgroup.as_raw_fd().unsigned_abs().into(), disk_key(disk)].into_iter().chain(std::iter::repeat(0));
+        let question =
+            [cgroup.as_raw_fd().unsigned_abs().into(), disk_key(disk)].into_iter().chain(std::iter::repeat(0));
         let look = self.look.lock().unwrap_or_else(PoisonError::into_inner);
         look.words().iter().zip(question).for_each(|(word, value)| word.store(value, Relaxed));
         // The command's attributes begin with the program and its result. aya does not offer it.
         let mut attributes = [0_u32; 20];
         attributes[0] = self.program.as_raw_fd().unsigned_abs();
         // SAFETY: the attributes are as long as is said, and all the pointers among them are null.
-        let status = unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_TEST_RUN, &raw mut attributes, size_of_val(&attributes)) };
+        let status =
+            unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_TEST_RUN, &raw mut attributes, size_of_val(&attributes)) };
         (status == 0).then(|| (attributes[1], std::array::from_fn(|index| look.words()[index].load(Relaxed))))
     }
 }

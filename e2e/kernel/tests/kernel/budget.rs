@@ -71,7 +71,10 @@ fn a_volume_says_how_long_its_requests_waited_for_the_limit() -> Result<()> {
     let load = Load::logged(&volumes[0].cgroup, volumes[0].disk.path(), "iodepth=16")?.started();
     let clock = Clock::start();
     let waited = |volume: &Volume| {
-        agent.metric(&format!("iorm_volume_wait_seconds_total{{tenant=\"acme\",namespace=\"\",persistentvolumeclaim=\"{}\"", volume.name))
+        agent.metric(&format!(
+            "iorm_volume_wait_seconds_total{{tenant=\"acme\",namespace=\"\",persistentvolumeclaim=\"{}\"",
+            volume.name
+        ))
     };
     clock.sleep_until(SETTLE);
     let (before, start) = (waited(&volumes[0])?, clock.now());

@@ -1,6 +1,6 @@
 //! Real agents on real cgroups and devices. Needs root.
 //!
-//! Every test runs on this machine, and in an emulated machine with cgroup v2 for each of two kernels. A test with
+//! Tests run on this machine, and most also in an emulated machine with cgroup v2 for each of two kernels. A test with
 //! `host_only` in its path is left out of the guests, and one marked `#[ignore]` runs only there. Tests run side by
 //! side, but for those with `alone` in their path.
 
@@ -32,10 +32,23 @@ mod stuck_disks;
 use anyhow::{Result, ensure};
 use iorm_kernel_tests::{Turn, guest};
 
+/// Tests of what the core decides, which no kernel changes. The guests run them only on request.
+const SAME_ON_EVERY_KERNEL: [&str; 10] = [
+    "alone_neighbours::a_latency_target",
+    "alone_neighbours::a_reservation",
+    "alone_neighbours::queries",
+    "alone_neighbours::unattributed",
+    "budget::an_idle_tenant",
+    "budget::static",
+    "classes::",
+    "field_cases::a_starved_node",
+    "policies::a_long_burst",
+    "stuck_disks::a_latency_target",
+];
+
 /// Runs the tests in a guest, with the machine to itself.
 ///
-/// `IORM_GUEST_TESTS` narrows the run to the tests whose paths hold any of its words, and `IORM_GUEST_KERNEL` to one
-/// kernel.
+/// `IORM_GUEST_TESTS` chooses the tests whose paths hold any of its words, and `IORM_GUEST_KERNEL` one kernel.
 #[test]
 fn host_only_alone_the_suite_passes_in_each_v2_guest() -> Result<()> {
     let _turn = Turn::take();
@@ -50,6 +63,9 @@ fn host_only_alone_the_suite_passes_in_each_v2_guest() -> Result<()> {
             command.env("IORM_GUEST_KERNEL", kernel);
         }
         command.args(["--test-threads=2", "--include-ignored", "--skip=host_only"]).args(filters.split_whitespace());
+        if filters.is_empty() {
+            command.args(SAME_ON_EVERY_KERNEL.map(|name| format!("--skip={name}")));
+        }
         if !command.status()?.success() {
             failed.push(kernel);
         }

@@ -8,7 +8,8 @@ use crate::common::*;
 #[test]
 fn the_lower_limit_binds_in_either_order_and_the_others_is_left_behind() -> Result<()> {
     // The tenant's limit, the other's, and whether that is there first.
-    const CASES: [(f64, u32, bool); 4] = [(200.0, 1000, true), (200.0, 1000, false), (2000.0, 100, true), (2000.0, 100, false)];
+    const CASES: [(f64, u32, bool); 4] =
+        [(200.0, 1000, true), (200.0, 1000, false), (2000.0, 100, true), (2000.0, 100, false)];
     let rig = Rig::new(1)?;
     let mut volumes = Vec::new();
     for (index, (ours, ..)) in CASES.into_iter().enumerate() {
@@ -26,13 +27,19 @@ fn the_lower_limit_binds_in_either_order_and_the_others_is_left_behind() -> Resu
     let _loads: Vec<_> = loads.into_iter().map(Load::started).collect();
     wait_for("pacing", || Ok(agent.tenant("t1")?.volumes[0].paced && agent.tenant("t3")?.usage.iops > 200.0))?;
     write_theirs(false)?;
-    let is_recorded = || Ok(std::fs::read_to_string(agent.state_dir().join("other-limits.json"))?.matches("cgroup").count() == 4);
+    let is_recorded =
+        || Ok(std::fs::read_to_string(agent.state_dir().join("other-limits.json"))?.matches("cgroup").count() == 4);
     wait_for("the other's limits to be noticed", is_recorded)?;
 
     let trace = record(&volumes)?;
     for (index, (ours, theirs, first)) in CASES.into_iter().enumerate() {
         let lower = ours.min(theirs.into());
-        near(&format!("under {ours} and {theirs}, first: {first}"), trace.disk(index).rate(SETTLE, END), lower, TOLERANCE)?;
+        near(
+            &format!("under {ours} and {theirs}, first: {first}"),
+            trace.disk(index).rate(SETTLE, END),
+            lower,
+            TOLERANCE,
+        )?;
         let tenant = agent.tenant(&format!("t{index}"))?;
         between("the bill, over the rate", tenant.usage.iops / lower, 0.5, 1.5)?;
         assert!(tenant.volumes[0].enforced);

@@ -5,9 +5,9 @@ use std::fmt::{self, Write};
 use iorm_crds::Redistribution;
 
 use super::{HOT_NODE, HUNDRED_TENANTS, MODES, MOVING_SKEW, NODE_LOSS, PARTITION, WAKE, scenario};
+use crate::run;
 use crate::scenario::{Network, Scenario};
 use crate::trace::Delivery;
-use crate::run;
 
 /// The seconds that the opening burst is given before windows count.
 const OPENING: f64 = 1.5;

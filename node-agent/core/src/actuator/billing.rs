@@ -53,7 +53,8 @@ impl Billing {
         let span = if self.was_busy { elapsed.max(slice) } else { slice };
         // A slow device spreads each slice over several short samples, so that none of them looks full.
         self.pressure_time = (self.pressure_time + paid_time.min(elapsed) - FULL * elapsed).clamp(0.0, MARGIN);
-        self.is_full = time > 0.0 && (time + request_time.min(slice / 2.0) >= FULL * span || self.pressure_time >= MARGIN);
+        self.is_full =
+            time > 0.0 && (time + request_time.min(slice / 2.0) >= FULL * span || self.pressure_time >= MARGIN);
         self.unused_time =
             if waiting || self.is_full { 0.0 } else { (self.unused_time + FULL * elapsed - paid_time).max(0.0) };
         self.is_slack = self.unused_time > MARGIN + 1.5 * request_time;

@@ -58,7 +58,8 @@ impl Step {
     /// A cap always [covers](super::Look::cover) what is owed, so a deep cut comes in steps, as time pays that off.
     pub fn new(lane: &Lane, direction: Direction, unit: Unit, target: Target, moment: Moment) -> Self {
         let present = lane.caps[unit];
-        let off_target = if moment.exact { present != target.rate } else { !target.accepts(present, moment.since_write) };
+        let off_target =
+            if moment.exact { present != target.rate } else { !target.accepts(present, moment.since_write) };
         let wanted = if lane.paced && target.binds && (DEEP_CUT..LEAP).contains(&(target.rate / present)) {
             // The kernel applies a change to a whole slice at once, so it is kept to half of what has been earned.
             let most = present * 0.5 * (moment.since_write.as_secs_f64() / moment.slice).min(1.0);
@@ -69,7 +70,7 @@ impl Step {
             present
         };
         let busy = lane.throttled || lane.is_surging();
-        let next = wanted.max(cover(lane.at_stake[unit], moment.slice)).min(lane.bound[unit]);
+        let next = wanted.max(cover(lane.at_stake[unit], moment.slice));
         Self { direction, unit, present, target: target.rate, next, off_target, held: next > wanted, busy }
     }
 
@@ -104,7 +105,10 @@ pub(super) fn steps(lanes: &PerDirection<Lane>, targets: &Targets, moment: Momen
 }
 
 /// The present caps, with these steps taken.
-pub(super) fn taken<'a>(lanes: &PerDirection<Lane>, steps: impl IntoIterator<Item = &'a Step>) -> PerDirection<CapRates> {
+pub(super) fn taken<'a>(
+    lanes: &PerDirection<Lane>,
+    steps: impl IntoIterator<Item = &'a Step>,
+) -> PerDirection<CapRates> {
     let mut caps = PerDirection::from_fn(|direction| lanes[direction].caps);
     steps.into_iter().for_each(|step| caps[step.direction][step.unit] = step.next);
     caps
@@ -123,7 +127,8 @@ pub(super) fn decide(lanes: &PerDirection<Lane>, steps: &[Step; 4], moment: Mome
     let next = if moment.platform.cgroup_v1 && any_waits && !any(Step::is_leap) {
         // The bits of positive numbers sort as the numbers do.
         let distance = |step: &Step| (step.target / step.present).ln().abs().to_bits();
-        let urgency = |step: &&Step| (step.must_rise(), step.busy && step.unit == Unit::Bytes && step.is_cut(), distance(step));
+        let urgency =
+            |step: &&Step| (step.must_rise(), step.busy && step.unit == Unit::Bytes && step.is_cut(), distance(step));
         taken(lanes, steps.iter().filter(|step| step.next != step.present).max_by_key(urgency))
     } else {
         taken(lanes, steps)
@@ -134,10 +139,14 @@ pub(super) fn decide(lanes: &PerDirection<Lane>, steps: &[Step; 4], moment: Mome
         let at_stake = if moment.carries { lane.at_stake } else { CapRates::default() };
         UNITS.into_iter().map(|unit| (lane.owed[unit] - at_stake[unit]) / lane.caps[unit]).fold(0.0, f64::max)
     };
-    let releases = |direction| lanes[direction].paced && lanes[direction].releasable_in(next[direction], moment.slice) == Some(0.0);
+    let releases = |direction| {
+        lanes[direction].paced && lanes[direction].releasable_in(next[direction], moment.slice) == Some(0.0)
+    };
 
     let is_urgent = any(Step::must_rise) || any(Step::is_leap);
-    let paces = moment.has_turn && DIRECTIONS.into_iter().any(releases) && !(moment.is_over && lanes.iter().any(|lane| forgiven(lane) > 0.0));
+    let paces = moment.has_turn
+        && DIRECTIONS.into_iter().any(releases)
+        && !(moment.is_over && lanes.iter().any(|lane| forgiven(lane) > 0.0));
     let corrects = any(Step::is_worthwhile)
         && (any(Step::is_cut) || moment.overdue || !lanes.iter().any(|lane| lane.paced))
         && (moment.overdue || lanes.iter().all(|lane| !lane.throttled || forgiven(lane) <= moment.slice * DEEP_CUT));

@@ -29,7 +29,7 @@ const MOST_CREDIT: f64 = (1_u64 << 30) as f64;
 pub(super) struct Lane {
     direction: Direction,
     pub caps: CapRates,
-    /// The caps that someone else has set, which ours never exceed.
+    /// The caps that someone else has set, which ours exceed only to cover what is owed.
     pub bound: CapRates,
     /// From when a request is seen to wait until the caps are left unused.
     pub throttled: bool,
@@ -129,7 +129,8 @@ impl Lane {
             self.at_stake = if self.throttled { self.owed } else { CapRates::default() };
         }
         self.throttled &= self.caps != NO_CAPS;
-        self.since_waiting = if self.first.is_some() { Duration::ZERO } else { self.since_waiting.saturating_add(elapsed) };
+        self.since_waiting =
+            if self.first.is_some() { Duration::ZERO } else { self.since_waiting.saturating_add(elapsed) };
     }
 
     /// The seconds of its caps that it takes in `seconds`, if it grows no more than a free load may.
@@ -167,7 +168,13 @@ impl Lane {
         let requests = 1.0 / self.mix.mean.seconds_under(self.bound);
         // It is a little higher than the other's caps, so that those bind and ours need not be exact.
         let ceiling = Some(1.1 * requests * self.mix.mean.usage.get(dimension)).filter(|ceiling| *ceiling > 0.0);
-        Part { throttled: self.throttled, surging: self.is_surging(), usage, peak, ceiling: ceiling.unwrap_or(f64::INFINITY) }
+        Part {
+            throttled: self.throttled,
+            surging: self.is_surging(),
+            usage,
+            peak,
+            ceiling: ceiling.unwrap_or(f64::INFINITY),
+        }
     }
 
     /// The caps to aim for. It also notes whether they pace the lane, if writes `can_pace` at all.

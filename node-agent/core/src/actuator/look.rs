@@ -96,6 +96,9 @@ mod tests {
             let look = Look { queues, release_in: Duration::ZERO, slice: Duration::from_millis(100), carries: true };
             look.cover(caps(10), caps(1000)).read.iops
         };
-        assert_eq!([lowest(1, 0, 0), lowest(1, 60, 0), lowest(0, 0, 0), lowest(0, 0, -30)], [1000, 400, 10, 300].map(Some));
+        assert_eq!(
+            [lowest(1, 0, 0), lowest(1, 60, 0), lowest(0, 0, 0), lowest(0, 0, -30)],
+            [1000, 400, 10, 300].map(Some)
+        );
     }
 }

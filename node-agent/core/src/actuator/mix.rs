@@ -57,7 +57,8 @@ impl Mix {
 
     pub fn observe(&mut self, elapsed: Duration, sample: Load, waited: f64) {
         let kept = (-elapsed.div_duration_f64(MEMORY)).exp();
-        let (usage, requests) = (self.recent.usage * kept + sample.usage, self.recent.requests * kept + sample.requests);
+        let (usage, requests) =
+            (self.recent.usage * kept + sample.usage, self.recent.requests * kept + sample.requests);
         (self.recent, self.waited) = (Load { usage, requests }, self.waited * kept + waited);
         if sample.requests > 0.0 {
             self.mean = Load { usage: usage * requests.recip(), requests: 1.0 };

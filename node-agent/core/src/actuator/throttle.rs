@@ -100,8 +100,10 @@ impl Throttle {
     pub fn set_bound(&mut self, bound: Caps) {
         for (direction, unit) in DIRECTIONS.into_iter().flat_map(|direction| UNITS.map(|unit| (direction, unit))) {
             let lane = &mut self.lanes[direction];
-            lane.bound[unit] = bound.rates()[direction][unit];
-            lane.caps[unit] = lane.caps[unit].min(lane.bound[unit]);
+            let bound = bound.rates()[direction][unit];
+            if std::mem::replace(&mut lane.bound[unit], bound) != bound {
+                lane.caps[unit] = lane.caps[unit].min(bound);
+            }
         }
     }
 
@@ -212,7 +214,6 @@ impl Throttle {
         Some(Caps::of(next))
     }
 
-    pub fn dbg(&self) -> String { self.lanes.iter().map(|l| format!("| {}{}{}{} cap {}/{:.0} owed {:.0}/{:.0} ", if l.throttled {'T'} else {'-'}, if l.first.is_some() {'W'} else {'-'}, if l.paced {'P'} else {'-'}, if l.is_surging() {'S'} else {'-'}, l.caps.requests, l.caps.bytes/8192.0, l.owed.requests, l.owed.bytes/8192.0)).collect::<String>() + &format!("{:?}", self.look.map(|l| l.release_in)) } // DEBUG
     fn slice(&self) -> f64 {
         self.look.map_or(USUAL_SLICE, |look| look.slice.as_secs_f64())
     }
@@ -239,14 +240,17 @@ impl Throttle {
     fn would_starve(&self, next: PerDirection<CapRates>, moment: Moment) -> bool {
         let is_stuck = |direction: Direction| {
             let lane = &self.lanes[direction];
-            let has_grown = lane.owed.bytes > 1.5 * self.idle_writes.1[direction].max(lane.caps.bytes * moment.slice / 2.0);
+            let has_grown =
+                lane.owed.bytes > 1.5 * self.idle_writes.1[direction].max(lane.caps.bytes * moment.slice / 2.0);
             let pause = moment.slice * (f64::from(self.idle_writes.0.min(20)).exp2() - 1.0);
             let is_early = next[direction].bytes > 0.8 * lane.caps.bytes && self.since_write.as_secs_f64() < pause;
             let may_wait = lane.first.is_some() || self.look.is_none();
             may_wait && !lane.progressed && if moment.carries { has_grown } else { is_early }
         };
         let mut limited = DIRECTIONS.into_iter().filter(|direction| next[*direction].bytes.is_finite()).peekable();
-        !self.exact && limited.peek().is_some() && if self.look.is_some() { limited.any(is_stuck) } else { limited.all(is_stuck) }
+        !self.exact
+            && limited.peek().is_some()
+            && if self.look.is_some() { limited.any(is_stuck) } else { limited.all(is_stuck) }
     }
 
     fn next_turn(&self, now: Duration, unfinished: bool, writes: bool) -> Option<Turn> {
@@ -254,7 +258,9 @@ impl Throttle {
         let delay = |lane: &Lane| match lane.releasable_in(lane.caps, self.slice()) {
             _ if self.leaving => None,
             Some(seconds) => lane.paced.then_some(seconds),
-            None => (lane.is_surging() || (self.look.is_some() && (lane.throttled || lane.billing.is_full))).then_some(0.0),
+            None => {
+                (lane.is_surging() || (self.look.is_some() && (lane.throttled || lane.billing.is_full))).then_some(0.0)
+            }
         };
         let delay = self.lanes.iter().filter_map(delay).chain(at_once.then_some(0.0)).reduce(f64::min)?;
         let paced = || self.lanes.iter().filter(|lane| lane.paced);
@@ -273,12 +279,19 @@ impl Throttle {
         // When one request outlasts an interval, a burst or a repayment would only make the caps swing.
         let is_slow = self.lanes.iter().any(|lane| lane.has_slow_requests(steady));
         let is_steady = self.leaving || (is_slow && !self.look.is_some_and(|look| look.carries));
-        let (least, most) = if is_steady { (1.0, 1.0) } else if is_slow { (0.8, 1.1) } else { (0.0, f64::INFINITY) };
+        let (least, most) = if is_steady {
+            (1.0, 1.0)
+        } else if is_slow {
+            (0.8, 1.1)
+        } else {
+            (0.0, f64::INFINITY)
+        };
         for dimension in DIMENSIONS.into_iter().filter(|dimension| rates.get(*dimension).is_finite()) {
             let total = rates.get(dimension).min(steady.get(dimension) * most).max(steady.get(dimension) * least);
             let parts = DIRECTIONS.map(|direction| self.lanes[direction].part(dimension));
             let used = DIRECTIONS.map(|direction| self.lanes[direction].mix.recent.usage.get(dimension));
-            let is_one_load = self.lanes.iter().all(|lane| lane.since_waiting <= LATELY && lane.bound == super::caps::NO_CAPS);
+            let is_one_load =
+                self.lanes.iter().all(|lane| lane.since_waiting <= LATELY && lane.bound == super::caps::NO_CAPS);
             let divided = if self.config.mirror {
                 vec![total.min(parts[0].ceiling), f64::INFINITY]
             } else if self.is_paced() && is_one_load && used[0] + used[1] > 0.0 {

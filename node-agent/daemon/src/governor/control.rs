@@ -345,7 +345,8 @@ impl Governor {
     /// Moves each volume towards a steady share, since nothing will end a burst or a repayment. Says whether some have
     /// further to go.
     pub(super) fn leave(&mut self, now: Duration, first: bool) -> bool {
-        let unfinished = self.tenants.values_mut().map(|tenant| tenant.leave(now, first, &mut self.node, &mut self.kernel));
+        let unfinished =
+            self.tenants.values_mut().map(|tenant| tenant.leave(now, first, &mut self.node, &mut self.kernel));
         unfinished.filter(|unfinished| *unfinished).count() > 0
     }
 }

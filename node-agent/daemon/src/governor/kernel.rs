@@ -16,8 +16,8 @@ use tracing::{info, warn};
 use super::events::Events;
 use super::first_limit::{has_fix, wait_for_quiet};
 use super::leaks::Leaks;
-use super::limits::{Removal, is_within};
 use super::others::OtherLimits;
+use super::ownership::{Removal, is_within};
 use super::snapshot::KernelCounts;
 use super::writer::{Pending, Writer};
 use crate::cgroup_device::CgroupDevice;
@@ -182,7 +182,9 @@ impl Kernel {
             }
         } else {
             self.unremovable.remove(key);
-            let is_under = |other: &CgroupDevice, top: &CgroupDevice| other.device == top.device && is_within(&other.cgroup, &top.cgroup);
+            let is_under = |other: &CgroupDevice, top: &CgroupDevice| {
+                other.device == top.device && is_within(&other.cgroup, &top.cgroup)
+            };
             self.others.retain(|other| !is_under(other, key) || self.bound.iter().any(|top| is_under(other, top)));
         }
         result.is_ok()

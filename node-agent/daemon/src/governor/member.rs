@@ -1,33 +1,26 @@
-//! One cgroup's counters and limit on one device.
+//! One cgroup on one device: measures it, and has its throttle's plans written.
 
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use iorm_core::actuator::{Caps, Config, Throttle, Traffic, Turn};
+use iorm_core::actuator::{Config, Throttle, Traffic, Turn};
 use iorm_core::cost::Direction;
 use iorm_core::lift::Cause;
 use iorm_core::{DiskId, Flow, PerDirection};
 use iorm_linux::DeviceNumber;
-use iorm_linux::cgroup::{self, Cgroup, LimitWriter, Limits};
-use iorm_probe::Throttles;
-use tracing::{debug, warn};
+use iorm_linux::cgroup::Cgroup;
+use tracing::debug;
 
 use super::disks::disk_id;
 use super::kernel::Kernel;
-use super::limits::{theirs_in, theirs_since, to_caps, to_limits};
+use super::limit::Limit;
 use super::meter::Meter;
-use super::writer::Pending;
-use crate::assignment::Unenforced;
-use crate::cgroup_device::CgroupDevice;
-
-/// The limits that a write has set, or `None` if it found that something else had changed them.
-type Outcome = Result<Option<Limits>, cgroup::Error>;
 
 pub struct Member {
     pub cgroup: Cgroup,
     pub flow: Flow,
     pub throttle: Throttle,
+    pub limit: Limit,
     /// It is looked at, and may be paced, at this tick.
     pub has_turn: bool,
     /// A physical disk beneath it that has other users, who would feel its bursts.
@@ -36,7 +29,6 @@ pub struct Member {
     pub has_waiting_writes: bool,
     /// The seconds that its requests have waited for the limit since the tenant last took them.
     pub waited: Option<f64>,
-    key: CgroupDevice,
     config: Config,
     meter: Meter,
     /// The physical disks beneath the device. Where there are several, each has a meter of its own.
@@ -44,31 +36,8 @@ pub struct Member {
     /// By the clock, and not by the time of the round: on a busy node a round can take a good part of a time slice.
     sampled_at: Instant,
     alarms: PerDirection<Option<u64>>,
-    writer: Arc<LimitWriter>,
-    /// What the kernel should have; `None` if that is unknown, so that everything is written.
-    written: Option<Limits>,
-    /// The caps that something else has set.
-    theirs: Limits,
-    /// The write that has not been seen to end, and what it replaces.
-    pending: Option<(Pending<Outcome>, Option<Limits>)>,
-    holds_files: bool,
     /// Until then, the limit is the one that an earlier agent left.
     adopted_until: Duration,
-    /// The last failure to write, until a write succeeds.
-    pub fault: Option<Unenforced>,
-    /// The cgroup or its disk has gone, or the load is far over the limit: look at the kernel's files.
-    pub suspect: bool,
-}
-
-pub fn unwritable(error: &cgroup::Error) -> Unenforced {
-    if error.is_gone() {
-        Unenforced { reason: "Gone", message: format!("{error}; the cgroup or the disk has been removed") }
-    } else if error.is_out_of_descriptors() {
-        out_of_descriptors()
-    } else {
-        let message = format!("{error}; run the agent as root, with the host's cgroup tree mounted read-write");
-        Unenforced { reason: "CgroupError", message }
-    }
 }
 
 /// The traffic that the caps held, and that which a `lift` let through.
@@ -83,41 +52,19 @@ pub fn split(traffic: PerDirection<Traffic>, lift: Option<Cause>) -> (PerDirecti
     }
 }
 
-fn out_of_descriptors() -> Unenforced {
-    let message = "the agent has too few file descriptors for so many cgroups; raise its hard limit (ulimit -Hn, or \
-                   LimitNOFILE of its service or of the container runtime)";
-    Unenforced { reason: "OutOfDescriptors", message: message.into() }
-}
-
 impl Member {
-    /// Adopts the limit that an earlier agent left, and takes note of the caps that something else has set.
+    /// Adopts the limit that an earlier agent left, if any.
     pub fn open(
         now: Duration,
         mut cgroup: Cgroup,
-        name: &str,
-        subtree: &CgroupDevice,
+        limit: Limit,
         physical_disks: &[DeviceNumber],
         flow: Flow,
         mut config: Config,
         kernel: &mut Kernel,
-    ) -> Result<Self, Unenforced> {
-        let (path, device) = (cgroup.path().display(), subtree.device);
-        if cgroup.descriptor() >= kernel.descriptors {
-            return Err(out_of_descriptors());
-        }
-        if !cgroup.can_limit() {
-            let message = format!("{path} has no io.max; add +io to cgroup.subtree_control in each of its ancestors");
-            return Err(Unenforced { reason: "NoIoController", message });
-        }
-        // These are asked first, so that no write can end unseen after the limits are read.
-        let (settled, removing) = (!kernel.writer.is_busy(device), kernel.is_removing(subtree));
-        let present = cgroup.limits(device).map_err(|error| unwritable(&error))?;
-        let key = CgroupDevice { cgroup: name.to_owned(), device };
-        let recorded = kernel.others.of(&key);
-        let theirs = if removing { recorded } else { theirs_in(present, recorded) };
-        kernel.others.set(&key, theirs);
-        let adopted = present != theirs && !removing;
-        if adopted {
+    ) -> Self {
+        let device = limit.key.device;
+        if limit.inherited.is_some() {
             kernel.found_limit(device);
         }
         let meter = Meter::open(&mut cgroup, device, kernel);
@@ -125,32 +72,24 @@ impl Member {
         let disks = physical_disks.iter().map(|disk| (*disk, several.then(|| Meter::open(&mut cgroup, *disk, kernel))));
         let disks = disks.collect();
         config.platform = kernel.platform;
-        let mut throttle = if adopted { Throttle::adopt(config, now, to_caps(present)) } else { Throttle::new(config) };
-        throttle.set_bound(to_caps(theirs));
-        Ok(Self {
-            writer: Arc::new(cgroup.limit_writer(device)),
+        let mut throttle = limit.inherited.map_or(Throttle::new(config), |caps| Throttle::adopt(config, now, caps));
+        throttle.set_bound(limit.theirs());
+        Self {
+            adopted_until: if limit.inherited.is_some() { now + config.interval * 2 } else { now },
             cgroup,
             flow,
             throttle,
+            limit,
             has_turn: false,
             shared_disk: None,
             has_waiting_writes: false,
             waited: None,
-            key,
             config,
             meter,
             disks,
             sampled_at: Instant::now(),
             alarms: PerDirection::default(),
-            // On v1 the kernel starts counting on a disk at the first write, even of "no limit".
-            written: Some(present).filter(|_| if present == Limits::NONE { !kernel.is_v1() } else { settled }),
-            theirs,
-            pending: None,
-            holds_files: false,
-            adopted_until: if adopted { now + config.interval * 2 } else { now },
-            fault: None,
-            suspect: false,
-        })
+        }
     }
 
     /// Gives back what it holds. The limit stays.
@@ -166,7 +105,7 @@ impl Member {
     /// The bytes that the limit would hold back if all were flushed now: its dirty data, or on v1 the writes that wait.
     pub fn backlog(&mut self, kernel: &Kernel) -> u64 {
         let dirty = self.cgroup.memory().filter(|_| !kernel.is_v1()).map(|memory| memory.dirty);
-        dirty.or_else(|| self.meter.queued_bytes(&self.cgroup, self.key.device, kernel)).unwrap_or(0)
+        dirty.or_else(|| self.meter.queued_bytes(&self.cgroup, self.limit.key.device, kernel)).unwrap_or(0)
     }
 
     pub fn reconfigure(&mut self, mut config: Config) {
@@ -191,8 +130,8 @@ impl Member {
         let earlier = std::mem::replace(&mut self.sampled_at, Instant::now());
         let elapsed = self.sampled_at - earlier;
         let model = &self.config.model;
-        let traffic = self.meter.read(&mut self.cgroup, self.key.device, model, kernel).unwrap_or_else(|error| {
-            self.suspect = true;
+        let traffic = self.meter.read(&mut self.cgroup, self.limit.key.device, model, kernel).unwrap_or_else(|error| {
+            self.limit.suspect = true;
             kernel.counts.errors += u64::from(!error.is_gone());
             debug!(error = ?error.to_string(), "no sample");
             None
@@ -208,9 +147,9 @@ impl Member {
             let on_disk = meter.as_mut().map_or(Some(traffic), read).unwrap_or_default();
             self.flow.record_disk(disk_id(*disk), held(traffic), held(on_disk), &self.config);
         }
-        self.suspect |= self.is_far_over(elapsed, held(traffic));
+        self.limit.suspect |= self.is_far_over(elapsed, held(traffic));
         let look = kernel.throttles().filter(|_| self.is_exact());
-        let look = look.and_then(|throttles| throttles.look(self.cgroup.as_fd(), self.key.device));
+        let look = look.and_then(|throttles| throttles.look(self.cgroup.as_fd(), self.limit.key.device));
         self.throttle.observe(elapsed, held(traffic), look, &mut self.flow);
         self.has_waiting_writes = look.map_or(self.flow.throttled(), |look| look.queues.write.waiting > 0);
         let waiting = look.map(|look| look.queues.iter().map(|queue| f64::from(queue.waiting)).sum::<f64>());
@@ -231,15 +170,13 @@ impl Member {
     /// Writes the caps that the flow's allowance calls for now, if any.
     pub fn enforce(&mut self, now: Duration, kernel: &mut Kernel) {
         let has_turn = std::mem::take(&mut self.has_turn);
-        if self.pending.is_some() {
+        if self.limit.is_pending() {
             self.throttle.await_write(now);
         } else if let Some(caps) = self.throttle.plan(now, self.flow.allowance(), has_turn) {
-            self.write(caps, kernel);
+            self.limit.write(caps, self.throttle.is_paced(), kernel);
         }
-        if std::env::var_os("DBG").is_some() { use std::io::Write; let _ = writeln!(std::fs::OpenOptions::new().append(true).create(true).open("/tmp/w/trace").unwrap(), "{:.4} t{} w{} {}", now.as_secs_f64(), has_turn as u8, self.pending.is_some() as u8, self.throttle.dbg()); } // DEBUG
-        if self.holds_files && !self.flow.throttled() && self.pending.is_none() {
-            self.holds_files = false;
-            self.writer.close_files();
+        if !self.throttle.is_paced() {
+            self.limit.rest();
         }
         self.alarms = self.throttle.alarms();
         self.meter.set_alarms(self.alarms, kernel);
@@ -251,7 +188,7 @@ impl Member {
             Cause::Flush => &[Direction::Write],
             Cause::Drain => &[Direction::Read, Direction::Write],
         });
-        self.write(caps, kernel);
+        self.limit.write(caps, false, kernel);
     }
 
     pub fn turn(&self) -> Option<Turn> {
@@ -274,87 +211,11 @@ impl Member {
     /// Reads the limit back, and repairs it. Returns false if the cgroup is gone.
     pub fn audit(&mut self, kernel: &mut Kernel) -> bool {
         self.collect_write(kernel);
-        if self.pending.is_some() {
-            return true;
-        }
-        self.suspect = false;
-        match self.cgroup.limits(self.key.device) {
-            Ok(present) => self.repair(present, kernel),
-            Err(error) if error.is_gone() => return false,
-            Err(error) => self.fail(&error, kernel),
-        }
-        true
-    }
-
-    /// Takes the caps that have changed as someone else's, and writes ours again where they are lower.
-    fn repair(&mut self, present: Limits, kernel: &mut Kernel) {
-        let written = self.written.replace(present);
-        let (recorded, caps) = (self.theirs, self.throttle.caps().unwrap_or_default());
-        self.theirs = written.map_or(theirs_in(present, recorded), |written| theirs_since(present, written, recorded));
-        kernel.others.set(&self.key, self.theirs);
-        self.throttle.set_bound(to_caps(self.theirs));
-        if present == to_limits(caps, self.theirs) {
-            self.fault = None;
-            return;
-        }
-        if self.fault.is_none() && written.is_some_and(|written| written != present) {
-            kernel.counts.repairs += 1;
-            warn!(cgroup = ?self.cgroup.path(), device = %self.key.device, "something else raised a limit; writing it again");
-        }
-        self.write(caps, kernel);
-    }
-
-    fn write(&mut self, caps: Caps, kernel: &mut Kernel) {
-        let limits = to_limits(caps, self.theirs);
-        if limits == self.theirs && self.written == Some(limits) {
-            return;
-        }
-        let (writer, hold) = (self.writer.clone(), self.throttle.is_paced());
-        // A write that is under way may yet fail, or find someone else's change.
-        let present = self.written.replace(limits).filter(|_| self.pending.is_none());
-        self.holds_files = hold;
-        let (device, theirs) = (self.key.device, self.theirs);
-        let falls = |present: &Limits| present.caps().into_iter().zip(limits.caps()).any(|(old, new)| old.unwrap_or(u64::MAX) > new.unwrap_or(u64::MAX));
-        let guard = kernel.throttles().cloned().zip(present.filter(falls));
-        let write = move || {
-            let cover = |(throttles, present): (Arc<Throttles>, _)| Some(throttles.look(writer.as_fd(), device)?.cover(caps, to_caps(present)));
-            let limits = guard.and_then(cover).map_or(limits, |caps| to_limits(caps, theirs));
-            Ok(writer.set(limits, present, hold)?.then_some(limits))
-        };
-        self.pending = Some((kernel.write(device, write), present));
+        self.limit.audit(&self.cgroup, &mut self.throttle, kernel)
     }
 
     /// Takes the outcome of the last write, if it has ended.
     pub fn collect_write(&mut self, kernel: &mut Kernel) {
-        let Some((result, replaced)) = self.pending.as_ref().and_then(|(write, replaced)| Some((write.take()?, *replaced)))
-        else {
-            return;
-        };
-        self.pending = None;
-        match result {
-            Ok(Some(limits)) => {
-                if self.written.replace(limits) != Some(limits) {
-                    self.throttle.set_caps(to_caps(limits));
-                }
-                self.fault = None;
-            }
-            Ok(None) => {
-                self.written = replaced;
-                self.audit(kernel);
-            }
-            Err(error) => self.fail(&error, kernel),
-        }
-    }
-
-    fn fail(&mut self, error: &cgroup::Error, kernel: &mut Kernel) {
-        self.written = None;
-        self.suspect = error.is_gone() && self.fault.is_none();
-        if !error.is_gone() {
-            kernel.counts.errors += 1;
-            if self.fault.is_none() {
-                warn!(error = ?error.to_string(), "a volume is not limited");
-            }
-        }
-        self.fault = Some(unwritable(error));
+        self.limit.collect(&self.cgroup, &mut self.throttle, kernel);
     }
 }

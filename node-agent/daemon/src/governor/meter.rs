@@ -105,11 +105,7 @@ fn exact(now: Tally, earlier: Tally) -> Traffic {
 /// `None` if a counter has gone backwards: that sample tells nothing.
 fn estimate(model: &CostModel, now: Counters, earlier: Counters) -> Option<PerDirection<Traffic>> {
     let traffic = |direction, requests: Option<u64>, bytes: Option<u64>| {
-        Some(Traffic {
-            requests: requests?,
-            bytes: bytes?,
-            quanta: model.estimate(direction, requests?, bytes?),
-        })
+        Some(Traffic { requests: requests?, bytes: bytes?, quanta: model.estimate(direction, requests?, bytes?) })
     };
     let read =
         traffic(Direction::Read, now.reads.checked_sub(earlier.reads), now.read_bytes.checked_sub(earlier.read_bytes))?;

@@ -171,7 +171,8 @@ impl Governor {
             (Bottleneck::NodeCapacity, None) => "NodeCapacity",
             (Bottleneck::NodeCapacity, Some((_, cause))) => contention(cause),
         });
-        let throttles = || subtree.into_iter().flat_map(|subtree| subtree.members.values()).map(|member| &member.throttle);
+        let throttles =
+            || subtree.into_iter().flat_map(|subtree| subtree.members.values()).map(|member| &member.throttle);
         let throttled_by = throttled_by.or(throttles().any(Throttle::is_at_bound).then_some("OtherLimit"));
         let waits = throttles().filter_map(Throttle::recent_wait).reduce(|sum, more| (sum.0 + more.0, sum.1 + more.1));
         let disk_name = |id: DiskId| self.disks.get(id).map(|disk| disk.name.clone());

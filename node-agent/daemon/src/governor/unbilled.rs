@@ -8,8 +8,8 @@ use iorm_core::actuator::Config;
 use iorm_linux::cgroup::Cgroup;
 
 use super::kernel::Kernel;
-use super::limits::is_within;
 use super::meter::Meter;
+use super::ownership::is_within;
 use super::waiters::Waiters;
 use crate::cgroup_device::CgroupDevice;
 

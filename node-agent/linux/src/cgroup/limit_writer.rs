@@ -67,17 +67,24 @@ impl LimitWriter {
         outcome
     }
 
-    fn replace(&self, files: &mut Files, caps: [Option<u64>; 4], present: Option<[Option<u64>; 4]>) -> Result<bool, Error> {
+    fn replace(
+        &self,
+        files: &mut Files,
+        caps: [Option<u64>; 4],
+        present: Option<[Option<u64>; 4]>,
+    ) -> Result<bool, Error> {
         let device = self.device;
         // Byte caps tell whose the others are, so they come first and go last.
         let order = if caps[1].is_some() { [1, 3, 0, 2] } else { [0, 2, 1, 3] };
-        let differs = |key: &usize| present.is_none_or(|present| present[*key] != caps[*key] || (present == caps && *key == 1));
+        let differs =
+            |key: &usize| present.is_none_or(|present| present[*key] != caps[*key] || (present == caps && *key == 1));
         let keys: Vec<_> = order.into_iter().filter(differs).collect();
         if self.version == Version::V2 {
             if present.is_some() && Some(self.read(files, V2_MAX, parse::io_max)?.caps()) != present {
                 return Ok(false);
             }
-            let pair = |key: &usize| format!(" {}={}", V2_KEYS[*key], caps[*key].map_or("max".into(), |cap| cap.to_string()));
+            let pair =
+                |key: &usize| format!(" {}={}", V2_KEYS[*key], caps[*key].map_or("max".into(), |cap| cap.to_string()));
             self.write(files, V2_MAX, &format!("{device}{}", keys.iter().map(pair).collect::<String>()))?;
             return Ok(true);
         }
@@ -99,8 +106,10 @@ impl LimitWriter {
         parser: fn(&str, DeviceNumber) -> Result<T, parse::BadValue>,
     ) -> Result<T, Error> {
         let text = self.open(files, name).and_then(|file| read_again(file));
-        text.and_then(|text| parser(&text, self.device).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause)))
-            .map_err(|cause| Error { action: "read", path: self.path.join(name), cause })
+        text.and_then(|text| {
+            parser(&text, self.device).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause))
+        })
+        .map_err(|cause| Error { action: "read", path: self.path.join(name), cause })
     }
 
     fn write(&self, files: &mut Files, name: &'static str, line: &str) -> Result<(), Error> {

@@ -63,16 +63,16 @@ tests:
   - name: unenforced leaves out what is meant to be and what passes
     interval: 1m
     input_series:
-      - {series: 'iorm_tenant_volumes_unenforced{tenant="a",node="n1",reason="ForeignLimit"}', values: 2x30}
+      - {series: 'iorm_tenant_volumes_unenforced{tenant="a",node="n1",reason="CgroupError"}', values: 2x30}
       - {series: 'iorm_tenant_volumes_unenforced{tenant="b",node="n1",reason="ObserveMode"}', values: 1x30}
       - {series: 'iorm_tenant_volumes_unenforced{tenant="c",node="n1",reason="NotMounted"}', values: _x17 1x3}
     alert_rule_test:
       - alertname: IormVolumeUnenforced
         eval_time: 20m
         exp_alerts:
-          - exp_labels: {tenant: a, node: n1, reason: ForeignLimit, severity: warning}
+          - exp_labels: {tenant: a, node: n1, reason: CgroupError, severity: warning}
             exp_annotations:
-              summary: Volumes of tenant a on n1 have no limit (ForeignLimit).
+              summary: Volumes of tenant a on n1 have no limit (CgroupError).
               description: The tenant's status.unenforced names them, with the fix.
 
   - name: an agent is silent for longer than an upgrade takes

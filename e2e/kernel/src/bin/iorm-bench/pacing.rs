@@ -40,7 +40,12 @@ fn latency(shapes: &[Shape], options: &Options, report: &mut Report) -> Result<(
         if shape.name == pacing::BURSTS {
             report.check_at_most("p99.9 under iorm", outcome.governed.p999, 20.0, " ms");
         } else {
-            report.check_at_most("p99 under iorm, over the fixed one", outcome.governed.p99 / outcome.fixed.p99, 0.25, "x");
+            report.check_at_most(
+                "p99 under iorm, over the fixed one",
+                outcome.governed.p99 / outcome.fixed.p99,
+                0.25,
+                "x",
+            );
         }
         report.check_ratio("delivered, of the limit", outcome.governed.delivered, 0.03);
     }

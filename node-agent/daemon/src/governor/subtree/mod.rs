@@ -17,8 +17,9 @@ use tracing::warn;
 use super::events::Watch;
 use super::kernel::Kernel;
 use super::latency::LatencyMeter;
-use super::limits::{is_within, members};
-use super::member::{Member, split, unwritable};
+use super::limit::{Limit, unwritable};
+use super::member::{Member, split};
+use super::ownership::{is_within, members};
 use super::plan::SubtreeSpec;
 use super::waiters::Waiters;
 use crate::assignment::Unenforced;
@@ -82,7 +83,7 @@ impl Subtree {
 
     /// Why it is not limited.
     pub fn fault(&self) -> Option<&Unenforced> {
-        self.fault.as_ref().or_else(|| self.members.values().find_map(|member| member.fault.as_ref()))
+        self.fault.as_ref().or_else(|| self.members.values().find_map(|member| member.limit.fault.as_ref()))
     }
 
     pub fn is_mirror(&self) -> bool {
@@ -171,11 +172,11 @@ impl Subtree {
         let class = if identity.class == VolumeClass::Latency { Class::Latency } else { Class::Bulk };
         for (index, name) in names.iter().enumerate() {
             let member = hierarchy.open(name).map_err(|error| unwritable(&error)).and_then(|cgroup| {
-                let (known, flow) = (old.remove(&cgroup.id()), Flow::new(class, Some(identity.volume)));
-                known.map_or_else(
-                    || Member::open(now, cgroup, name, &self.key, &identity.physical_disks, flow, config, kernel),
-                    Ok,
-                )
+                old.remove(&cgroup.id()).map(Ok).unwrap_or_else(|| {
+                    let (limit, flow) =
+                        (Limit::open(&cgroup, name, &self.key, kernel)?, Flow::new(class, Some(identity.volume)));
+                    Ok(Member::open(now, cgroup, limit, &identity.physical_disks, flow, config, kernel))
+                })
             });
             match member {
                 Ok(member) => drop(self.members.insert(member.cgroup.id(), member)),
@@ -217,7 +218,7 @@ impl Subtree {
         if lift.is_none() || self.is_lifted() {
             self.follow_waits(now, tenant, kernel);
         }
-        if self.members.values().any(|member| member.suspect) {
+        if self.members.values().any(|member| member.limit.suspect) {
             self.audit(kernel);
         }
     }

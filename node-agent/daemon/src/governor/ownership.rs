@@ -13,13 +13,19 @@ use crate::cgroup_device::CgroupDevice;
 /// So an agent knows its own limits even when its state folder is lost, and never removes anyone else's.
 const MARK: u64 = 0xAD;
 
-/// The limits to write for `caps`, none of which is over `theirs`.
+/// The limits to write for `caps`. A byte cap that is at `theirs`, or just under it, becomes theirs and has no mark.
 pub fn to_limits(caps: Caps, theirs: Limits) -> Limits {
-    let marked = |cap: Cap| cap.bytes.map(|bytes| (bytes.min(1 << 49) + 0xFF - MARK) & !0xFF | MARK);
-    let exact = [caps.read.iops, caps.read.bytes, caps.write.iops, caps.write.bytes];
-    let (ours, theirs) = ([exact[0], marked(caps.read), exact[2], marked(caps.write)], theirs.caps());
-    let lower = |key: usize| ours[key].into_iter().chain(theirs[key]).min();
-    Limits::from_fn(|key| if exact[key] == theirs[key] { theirs[key] } else { lower(key) }).portable()
+    let marked = |cap: Cap, theirs: Option<u64>| {
+        let marked = (cap.bytes?.min(1 << 49) + 0xFF - MARK) & !0xFF | MARK;
+        theirs.filter(|theirs| cap.bytes <= Some(*theirs) && *theirs <= marked).or(Some(marked))
+    };
+    Limits {
+        read_iops: caps.read.iops,
+        read_bytes: marked(caps.read, theirs.read_bytes),
+        write_iops: caps.write.iops,
+        write_bytes: marked(caps.write, theirs.write_bytes),
+    }
+    .portable()
 }
 
 pub fn to_caps(limits: Limits) -> Caps {
@@ -86,7 +92,12 @@ fn unless_gone<T: Default>(outcome: Result<T, cgroup::Error>) -> Result<T, cgrou
 pub struct Removal(Hierarchy, Result<Vec<(String, Limits)>, cgroup::Error>, DeviceNumber);
 
 impl Removal {
-    pub fn new(hierarchy: &Hierarchy, key: &CgroupDevice, bound: &BTreeSet<CgroupDevice>, others: &OtherLimits) -> Self {
+    pub fn new(
+        hierarchy: &Hierarchy,
+        key: &CgroupDevice,
+        bound: &BTreeSet<CgroupDevice>,
+        others: &OtherLimits,
+    ) -> Self {
         let with_theirs = |cgroup: String| {
             let member = CgroupDevice { cgroup, device: key.device };
             let recorded = others.of(&member);
@@ -116,7 +127,8 @@ impl Removal {
 mod tests {
     use super::*;
 
-    const OURS: Caps = Caps { read: Cap { iops: Some(200), bytes: Some(1 << 20) }, write: Cap { iops: None, bytes: None } };
+    const OURS: Caps =
+        Caps { read: Cap { iops: Some(200), bytes: Some(1 << 20) }, write: Cap { iops: None, bytes: None } };
 
     #[test]
     fn our_limits_are_told_from_round_ones_and_from_none() {
@@ -128,14 +140,23 @@ mod tests {
     }
 
     #[test]
-    fn the_lower_cap_is_written_and_theirs_is_known_again_from_the_record() {
+    fn theirs_is_known_again_from_the_record_whichever_is_lower() {
         for (read_iops, read_bytes) in [(1000, 1 << 19), (100, 1 << 21), (100, 1 << 19), (1000, 1 << 21)] {
-            let theirs = Limits { read_iops: Some(read_iops), read_bytes: Some(read_bytes), write_iops: Some(9), write_bytes: None };
-            let written = to_limits(OURS, theirs);
+            let theirs = Limits {
+                read_iops: Some(read_iops),
+                read_bytes: Some(read_bytes),
+                write_iops: Some(9),
+                write_bytes: None,
+            };
+            let read = Cap { iops: Some(read_iops.min(200)), bytes: Some(read_bytes.min(1 << 20)) };
+            let written = to_limits(Caps { read, ..to_caps(theirs) }, theirs);
             let lower = [Some(read_iops.min(200)), Some(read_bytes.min(1 << 20 | MARK)), Some(9), None];
             assert_eq!((written.caps(), theirs_in(written, theirs)), (lower, theirs));
             let changed = Limits { read_iops: None, write_bytes: Some(4096), ..written };
-            assert_eq!(theirs_since(changed, written, theirs), Limits { read_iops: None, write_bytes: Some(4096), ..theirs });
+            assert_eq!(
+                theirs_since(changed, written, theirs),
+                Limits { read_iops: None, write_bytes: Some(4096), ..theirs }
+            );
         }
     }
 
