@@ -13,6 +13,8 @@ use crate::keyed::{DIRECTIONS, PerDirection, PerUnit, UNITS, Unit};
 /// A cap that falls to less than this part of itself, or rises by the second factor, does so at once.
 const DEEP_CUT: f64 = 0.7;
 const LEAP: f64 = 1.5;
+/// A cap that cannot reach its target yet waits until it can fall to this part. Any longer, and its slice might end.
+const LEAST_STEP: f64 = 0.5;
 
 pub(super) type Targets = PerDirection<PerUnit<Target>>;
 
@@ -70,7 +72,12 @@ impl Step {
             present
         };
         let busy = lane.throttled || lane.is_surging();
-        let next = wanted.max(cover(lane.at_stake[unit], moment.slice));
+        let mut least = cover(lane.at_stake[unit], moment.slice);
+        if moment.overdue && !moment.carries {
+            // Our own count stays high only on a device that is too slow to get far ahead of the cap.
+            least = least.min((LEAST_STEP * present).floor() - 1.0);
+        }
+        let next = wanted.max(least);
         Self { direction, unit, present, target: target.rate, next, off_target, held: next > wanted, busy }
     }
 
@@ -79,11 +86,16 @@ impl Step {
     }
 
     fn is_leap(&self) -> bool {
-        self.busy && self.unit == Unit::Bytes && !self.held && self.next >= LEAP * self.present
+        self.busy && self.unit == Unit::Bytes && !self.held && self.next > LEAP * self.present
     }
 
     fn is_cut(&self) -> bool {
-        self.next <= DEEP_CUT * self.present
+        self.next < if self.held { LEAST_STEP } else { DEEP_CUT } * self.present
+    }
+
+    /// Whether a flow still runs under a byte cap that is far too high.
+    fn is_falling(&self) -> bool {
+        self.busy && self.unit == Unit::Bytes && self.target < DEEP_CUT * self.present
     }
 
     /// A step is worth a write of its own if it is deep, or the last.
@@ -127,8 +139,7 @@ pub(super) fn decide(lanes: &PerDirection<Lane>, steps: &[Step; 4], moment: Mome
     let next = if moment.platform.cgroup_v1 && any_waits && !any(Step::is_leap) {
         // The bits of positive numbers sort as the numbers do.
         let distance = |step: &Step| (step.target / step.present).ln().abs().to_bits();
-        let urgency =
-            |step: &&Step| (step.must_rise(), step.busy && step.unit == Unit::Bytes && step.is_cut(), distance(step));
+        let urgency = |step: &&Step| (step.must_rise(), step.is_falling() && step.is_worthwhile(), distance(step));
         taken(lanes, steps.iter().filter(|step| step.next != step.present).max_by_key(urgency))
     } else {
         taken(lanes, steps)
@@ -150,5 +161,7 @@ pub(super) fn decide(lanes: &PerDirection<Lane>, steps: &[Step; 4], moment: Mome
     let corrects = any(Step::is_worthwhile)
         && (any(Step::is_cut) || moment.overdue || !lanes.iter().any(|lane| lane.paced))
         && (moment.overdue || lanes.iter().all(|lane| !lane.throttled || forgiven(lane) <= moment.slice * DEEP_CUT));
-    (is_urgent || paces || corrects).then_some(next)
+    // Each write releases what such a cap has earned, so nothing is written until it can fall.
+    let waits = any(Step::is_falling) && !steps.iter().any(|step| step.is_falling() && step.is_worthwhile());
+    (is_urgent || (!waits && (paces || corrects))).then_some(next)
 }
