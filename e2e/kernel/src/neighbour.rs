@@ -1,8 +1,7 @@
 //! A quiet tenant and a noisy one on one slow disk. The tests run this briefly, and the benchmark at length.
 //!
 //! The quiet load is 8 KiB random reads at depth 1, with Poisson arrivals at a twelfth of the disk. The noisy one is
-//! the same at depth 32, flat out. At the same time the quiet load runs alone on two more disks of the same kind, so
-//! that whatever else disturbs the machine is in both figures.
+//! the same at depth 32, flat out.
 
 use std::ops::Range;
 
@@ -64,6 +63,15 @@ impl Case {
     }
 }
 
+/// When the quiet load is also run with no neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Alone {
+    /// Not at all, since [`idle_p99`] has measured that.
+    Never,
+    /// On two more disks of the same kind, so that whatever disturbs the machine is in both figures.
+    Meanwhile,
+}
+
 /// What happened. The quiet load starts at time zero, a second after the noisy one.
 #[derive(Debug)]
 pub struct Outcome {
@@ -91,6 +99,16 @@ pub fn capacity(disk: &Disk, cgroup: &Cgroup) -> Result<f64> {
 
 fn poisson(rate: f64, depth: u32) -> String {
     format!("rw=randread iodepth={depth} rate_process=poisson rate_iops={rate:.0}")
+}
+
+/// The quiet load's p99 with nothing else running, and the time in which the disk serves a request, in milliseconds.
+pub fn idle_p99(rig: &Rig, seconds: f64) -> Result<(f64, f64)> {
+    let (disk, cgroup) = (Disk::slow(rig)?, rig.cgroup("idle")?);
+    let capacity = capacity(&disk, &cgroup)?;
+    let load = Load::logged(&cgroup, disk.path(), &poisson(capacity / 12.0, 1))?.started();
+    let clock = Clock::start();
+    clock.sleep_until(1.0 + seconds);
+    Ok((load.requests(clock)?.millis(99, &(1.0..1.0 + seconds)), 1e3 / capacity))
 }
 
 fn noisy_names(case: Case) -> impl Iterator<Item = String> {
@@ -135,7 +153,7 @@ fn write_policy(rig: &Rig, case: Case, capacity: f64, disks: [&Disk; 2]) -> Resu
 }
 
 /// Runs one case on a fresh rig of one node, and judges `seconds` of it.
-pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
+pub fn run(rig: &Rig, case: Case, seconds: f64, alone: Alone) -> Result<Outcome> {
     let (disk, spares) = (Disk::slow(rig)?, [Disk::slow(rig)?, Disk::slow(rig)?]);
     let stack = if case == Case::Stacked { vec![disk.logical_volume(0)?, disk.logical_volume(1)?] } else { Vec::new() };
     let [quiet_device, noisy_device] = [0, 1].map(|index| stack.get(index).unwrap_or(&disk).path());
@@ -167,7 +185,8 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
 
     let light = poisson(capacity / 12.0, 1);
     let mut quiet = Load::logged(&quiet_cgroup, quiet_device, if case == Case::OwnLoad { NOISY } else { &light })?;
-    let mut alone = spares.iter().map(|disk| Load::logged(&other, disk.path(), &light)).collect::<Result<Vec<_>>>()?;
+    let spares_in_use = spares.iter().filter(|_| alone == Alone::Meanwhile);
+    let mut alone = spares_in_use.map(|disk| Load::logged(&other, disk.path(), &light)).collect::<Result<Vec<_>>>()?;
     let unattributed = || Load::fio(&other, disk.path(), &poisson(UNATTRIBUTED * capacity, 4));
     let unattributed = (case == Case::Unattributed).then(unattributed).transpose()?;
     // A crowd's requests are fewer, so that the last of them end soon.
@@ -203,18 +222,10 @@ pub fn run(rig: &Rig, case: Case, seconds: f64) -> Result<Outcome> {
 }
 
 impl Outcome {
-    /// A percentile of the quiet load's latency, over the same percentile alone.
-    pub fn slowdown(&self, percent: usize) -> f64 {
-        self.slowdown_in(percent, &self.judged)
-    }
-
-    /// The same for each second of the judged stretch.
+    /// A percentile of the quiet load's latency over the same alone, for each second of the judged stretch.
     pub fn slowdown_by_second(&self, percent: usize) -> Vec<f64> {
-        windows(&self.judged, 1.0, 1.0).map(|second| self.slowdown_in(percent, &second)).collect()
-    }
-
-    fn slowdown_in(&self, percent: usize, stretch: &Range<f64>) -> f64 {
-        self.quiet.millis(percent, stretch) / self.alone.millis(percent, stretch)
+        let slowdown = |second| self.quiet.millis(percent, &second) / self.alone.millis(percent, &second);
+        windows(&self.judged, 1.0, 1.0).map(slowdown).collect()
     }
 
     /// The noisy load's part of the disk in a stretch.

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use iorm_core::cost::CostModel;
@@ -148,7 +148,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     };
     let governor = Governor::new(settings, Node::new(Duration::ZERO, config), kernel, journal)?;
     let durations = metrics::durations();
-    let handle = governor::spawn(governor, Instant::now(), endpoint.socket, durations.clone())?;
+    let handle = governor::spawn(governor, governor::epoch(), endpoint.socket, durations.clone())?;
     args.gossip.follow(&handle);
 
     let socket = args.socket.unwrap_or_else(|| state_dir.join("agent.sock"));

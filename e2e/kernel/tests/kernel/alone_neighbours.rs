@@ -4,7 +4,7 @@
 //! second. A stall of the machine spoils one or two seconds, and a limit without pacing spoils them all.
 
 use anyhow::Result;
-use iorm_kernel_tests::neighbour::{self, Case, DATASHEET, Outcome, UNATTRIBUTED};
+use iorm_kernel_tests::neighbour::{self, Alone, Case, DATASHEET, Outcome, UNATTRIBUTED};
 use iorm_kernel_tests::under_limit::Fleet;
 use iorm_kernel_tests::{Rig, between, guest, near, pacing, percentile};
 
@@ -14,7 +14,7 @@ const SECONDS: f64 = 5.0;
 
 /// Runs a case, and checks the quiet load's latency and the noisy load's part of the disk.
 fn protects(case: Case, most_slowdown: f64, least_part: f64) -> Result<Outcome> {
-    let outcome = neighbour::run(&Rig::new(1)?, case, SECONDS)?;
+    let outcome = neighbour::run(&Rig::new(1)?, case, SECONDS, Alone::Meanwhile)?;
     println!("the noisy load's part by second: {:.2?}", outcome.noisy_by_second(&(0.0..outcome.judged.end)));
     let slowdowns = outcome.slowdown_by_second(90);
     println!("the quiet p90 by second, over that alone: {slowdowns:.2?}");

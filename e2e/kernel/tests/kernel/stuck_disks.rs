@@ -54,7 +54,7 @@ fn a_disk_whose_queue_is_frozen_does_not_stall_the_control_of_another() -> Resul
 
 #[test]
 fn a_latency_target_that_the_disk_cannot_meet_is_reported_and_starves_nobody() -> Result<()> {
-    let outcome = neighbour::run(&Rig::new(1)?, Case::Unreachable, 3.0)?;
+    let outcome = neighbour::run(&Rig::new(1)?, Case::Unreachable, 3.0, neighbour::Alone::Never)?;
     assert_eq!(outcome.target_state(), Some("Unreachable"));
     between("the other tenant's part of the disk", outcome.noisy_part(&outcome.judged), 0.25, f64::INFINITY)
 }

@@ -163,6 +163,15 @@ impl Lane {
         Some(PerUnit::from_fn(wait).iter().copied().fold(0.0, f64::max))
     }
 
+    /// Takes note of a write. If that releases a request, the next is taken to wait already and to be of the mean size.
+    pub fn written(&mut self, caps: CapRates, slice: f64) {
+        (self.caps, self.progressed) = (caps, false);
+        if let Some(first) = self.first.filter(|_| self.releasable_in(caps, slice) == Some(0.0)) {
+            self.owed = PerUnit::from_fn(|unit| self.owed[unit] + first.amounts()[unit]);
+            self.first = Some(self.mix.mean);
+        }
+    }
+
     pub fn part(&self, dimension: Dimension) -> Part {
         let (usage, peak) = (self.gauge.rate.get(dimension), self.gauge.peak.get(dimension));
         let requests = 1.0 / self.mix.mean.seconds_under(self.bound);

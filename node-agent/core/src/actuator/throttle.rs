@@ -202,16 +202,15 @@ impl Throttle {
         let unfinished = steps.iter().any(Step::is_unfinished);
         self.unfinished_since = self.unfinished_since.or(Some(now)).filter(|_| unfinished && next.is_none());
         self.exact &= unfinished && (next.is_none() || self.config.platform.cgroup_v1);
-        self.turn = self.next_turn(now, unfinished, next.is_some());
-        let next = next?;
-        let has_progressed = self.lanes.iter().any(|lane| lane.progressed);
-        let owed = PerDirection::from_fn(|direction| self.lanes[direction].owed.bytes);
-        self.idle_writes = (if has_progressed { 0 } else { self.idle_writes.0 + 1 }, owed);
-        for direction in DIRECTIONS {
-            (self.lanes[direction].caps, self.lanes[direction].progressed) = (next[direction], false);
+        if let Some(next) = next {
+            let has_progressed = self.lanes.iter().any(|lane| lane.progressed);
+            let owed = PerDirection::from_fn(|direction| self.lanes[direction].owed.bytes);
+            self.idle_writes = (if has_progressed { 0 } else { self.idle_writes.0 + 1 }, owed);
+            DIRECTIONS.into_iter().for_each(|direction| self.lanes[direction].written(next[direction], moment.slice));
+            (self.has_caps, self.since_write) = (true, Duration::ZERO);
         }
-        (self.has_caps, self.since_write) = (true, Duration::ZERO);
-        Some(Caps::of(next))
+        self.turn = self.next_turn(now, unfinished);
+        next.map(Caps::of)
     }
 
     fn slice(&self) -> f64 {
@@ -253,8 +252,7 @@ impl Throttle {
             && if self.look.is_some() { limited.any(is_stuck) } else { limited.all(is_stuck) }
     }
 
-    fn next_turn(&self, now: Duration, unfinished: bool, writes: bool) -> Option<Turn> {
-        let at_once = unfinished || (writes && self.is_paced());
+    fn next_turn(&self, now: Duration, at_once: bool) -> Option<Turn> {
         let delay = |lane: &Lane| match lane.releasable_in(lane.caps, self.slice()) {
             _ if self.leaving => None,
             Some(seconds) => lane.paced.then_some(seconds),
@@ -265,10 +263,11 @@ impl Throttle {
         let delay = self.lanes.iter().filter_map(delay).chain(at_once.then_some(0.0)).reduce(f64::min)?;
         let paced = || self.lanes.iter().filter(|lane| lane.paced);
         Some(Turn {
-            due: now + Duration::from_secs_f64(delay.min(1.0)),
+            // The kernel counts whole jiffies, so the delay began with the present one.
+            due: now + Duration::from_secs_f64(delay.min(1.0)).saturating_sub(self.config.platform.jiffy / 2),
             shared_disk: None,
             rate: paced().map(|lane| lane.mix.mean.usage.charge / lane.mix.mean.seconds_under(lane.caps)).sum(),
-            first: paced().filter_map(|lane| lane.first).filter(|_| !writes).map(|first| first.usage.charge).sum(),
+            first: paced().filter_map(|lane| lane.first).map(|first| first.usage.charge).sum(),
         })
     }
 

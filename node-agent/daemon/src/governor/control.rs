@@ -99,7 +99,7 @@ impl Governor {
 
     /// Does whatever the time has come for. Returns whether any tenant had a step.
     pub(super) fn run_due(&mut self, now: Duration) -> bool {
-        if self.ticker.is_due(now) {
+        if now >= self.ticker.deadline() {
             self.give_turns(now);
         }
         let interval_is_over = now >= self.node.interval_end();

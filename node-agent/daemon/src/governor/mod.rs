@@ -38,3 +38,4 @@ pub use self::kernel::Kernel;
 pub use self::others::OtherLimits;
 pub use self::ownership::Removal;
 pub use self::thread::spawn;
+pub use self::ticker::epoch;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::ValueEnum;
-use iorm_kernel_tests::neighbour::{self, Case, DATASHEET, Outcome, UNATTRIBUTED};
+use iorm_kernel_tests::neighbour::{self, Alone, Case, DATASHEET, Outcome, UNATTRIBUTED};
 use iorm_kernel_tests::{Requests, guest, windows};
 
 use crate::Options;
@@ -13,6 +13,10 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let cases = Case::value_variants().iter().filter_map(|case| Some((*case, case.to_possible_value()?)));
     let cases: Vec<_> = cases.collect();
     options.check_cases(cases.iter().map(|(_, value)| value.get_name()))?;
+    // A busy machine lengthens the p99 alone, which would flatter every ratio.
+    let (alone, service) = neighbour::idle_p99(&rig(1, options)?, options.seconds_or(35))?;
+    println!("\nneighbour: the quiet load on an idle machine has a p99 of {alone:.2} ms");
+    report.check_at_most("that, over the disk's service time", alone / service, 1.3, "x");
     for (case, value) in cases.iter().filter(|(_, value)| options.wants(value.get_name())) {
         println!("\nneighbour {}: {}", value.get_name(), value.get_help().unwrap_or_default());
         if matches!(case, Case::Stacked | Case::IoCost) && !guest::inside() {
@@ -21,9 +25,10 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
         }
         // A p99 with a target rests on a thousand requests or more.
         let brief = matches!(case, Case::NoLimit | Case::Fixed | Case::Unreachable | Case::OwnLoad);
-        let outcome = neighbour::run(&rig(1, options)?, *case, options.seconds_or(if brief { 10 } else { 35 }))?;
+        let outcome =
+            neighbour::run(&rig(1, options)?, *case, options.seconds_or(if brief { 10 } else { 35 }), Alone::Never)?;
         describe(&outcome, options.trace);
-        judge(*case, &outcome, report);
+        judge(*case, &outcome, alone, report);
     }
     Ok(())
 }
@@ -36,7 +41,6 @@ fn describe(outcome: &Outcome, trace: bool) {
         note(&what, &format!("{p50:.1} / {p90:.1} / {p99:.1} ms"));
     };
     note("the disk does", &format!("{:.0} reads/s", outcome.capacity));
-    latency("alone", &outcome.alone);
     latency("beside it", &outcome.quiet);
     if trace {
         let seconds = || windows(&(0.0..judged.end + 4.0), 1.0, 1.0);
@@ -48,15 +52,12 @@ fn describe(outcome: &Outcome, trace: bool) {
     }
 }
 
-fn judge(case: Case, outcome: &Outcome, report: &mut Report) {
+fn judge(case: Case, outcome: &Outcome, alone: f64, report: &mut Report) {
     const SLOWDOWN: &str = "the quiet p99, over that alone";
     const PART: &str = "the noisy load's part of the disk";
-    let (slowdown, part) = (outcome.slowdown(99), outcome.noisy_part(&outcome.judged));
+    let (slowdown, part) = (outcome.quiet.millis(99, &outcome.judged) / alone, outcome.noisy_part(&outcome.judged));
     let seconds = outcome.noisy_by_second(&outcome.judged);
     let (worst, best) = seconds.iter().fold((f64::INFINITY, 0.0_f64), |(low, high), &x| (low.min(x), high.max(x)));
-    // A busy machine lengthens the p99 alone, which flatters every ratio.
-    let idle = outcome.alone.millis(99, &outcome.judged) * outcome.capacity / 1e3;
-    report.check_at_most("the p99 alone, over the disk's service time", idle, 1.3, "x");
     let mut protects = |most: f64, least: f64| {
         report.check_at_most(SLOWDOWN, slowdown, most, "x");
         report.check_at_least(PART, part, least);
