@@ -61,10 +61,10 @@ fn the_lower_limit_binds_in_either_order_and_the_others_is_left_behind() -> Resu
 fn what_a_volume_cannot_use_under_the_others_limit_goes_to_the_tenants_other_volumes() -> Result<()> {
     let rig = acme(1)?;
     let volumes = [rig.volume("acme", 0)?, rig.volume("acme", 0)?];
-    throttle(&volumes[0].cgroup, volumes[0].number(), "wbps", 50 * 8192)?;
+    throttle(&volumes[0].cgroup, volumes[0].number(), "wbps", 100 * 8192)?;
     let _agents = rig.start_agents()?;
     let _loads = write_to(&volumes)?;
     let trace = record(&volumes)?;
-    near("under the other's limit", trace.disk(0).rate(SETTLE, END), 50.0, TOLERANCE)?;
+    near("under the other's limit", trace.disk(0).rate(SETTLE, END), 100.0, TOLERANCE)?;
     near("both volumes", trace.total().rate(SETTLE, END), LIMIT, TOLERANCE)
 }
