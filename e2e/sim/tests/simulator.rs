@@ -278,7 +278,7 @@ fn without_the_probe_a_load_that_moves_gets_its_limit_on_every_kernel() {
     for kernel in ["V2", "V2Old", "V2New", "NoCarryover", "V1"] {
         let tenant = "{spec: {limits: {iops: 8000}}, load: [{hot: 1, moveEvery: 3, background: 0.2}]}";
         let all = deliveries(&format!("{{kernel: {kernel}, probe: false, tenants: [{tenant}]}}"));
-        assert_near(all[0].mean(3.0..30.0), 1.0, 0.05);
+        assert_near(all[0].outside(3.0..30.0), 0.0, 0.02);
         let (excess, stall) = (all[0].excess(0.0..30.0, 1.0), all[0].longest_stall);
         assert!(excess < MOST_EXCESS && stall < 1.0, "{kernel}: {excess}, {stall}");
     }
