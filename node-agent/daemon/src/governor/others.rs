@@ -59,7 +59,8 @@ mod tests {
     #[test]
     fn version_1_is_read() {
         let folder = tempfile::tempdir().unwrap();
-        let text = r#"{"version":1,"content":[{"cgroup":"/a","device":"7:0","limits":{"readIops":100}}]}"#;
+        let text =
+            r#"{"version":1,"content":[{"cgroup":"/a","device":{"major":7,"minor":0},"limits":{"readIops":100}}]}"#;
         std::fs::write(folder.path().join("other-limits.json"), text).unwrap();
         let key = CgroupDevice { cgroup: "/a".into(), device: "7:0".parse().unwrap() };
         assert_eq!(OtherLimits::open(folder.path()).of(&key), Limits { read_iops: Some(100), ..Limits::NONE });
