@@ -74,8 +74,6 @@ pub fn command(folder: &Path, node: usize, nodes: usize, args: &Args) -> Result<
     command.args(["--http-listen", &address(node, HTTP_PORT).to_string()]);
     command.arg("--gossip-key-file").arg(folder.join("key")).arg("--manifests").arg(folder.join("manifests"));
     command.arg("--state-dir").arg(state_dir(folder, node)).arg("--cgroup-root").arg(&args.cgroup_root);
-    // Every request has the same size, so totals give the exact cost.
-    command.args(["--exact-cost", "off"]);
     command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
     Ok(command)
 }
