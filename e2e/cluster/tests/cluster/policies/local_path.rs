@@ -1,12 +1,11 @@
 //! `sharedFilesystems`, on a claim from the real local-path-provisioner, with the chart's default values.
 
 use std::fs;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use iorm_cluster_tests::command::{self, kubectl};
 use iorm_cluster_tests::control_plane::Daemon;
-use iorm_cluster_tests::{Cluster, Disk, Meter, Node, Pod, Scenario, Volume, expect_rate, image, wait};
+use iorm_cluster_tests::{Cluster, Disk, Meter, Node, Pod, STRETCH, Scenario, Volume, expect_rate, image, wait};
 use serde_json::json;
 
 use super::set_tenant;
@@ -37,7 +36,7 @@ fn skip(scenario: &Scenario, disk: &Disk) -> Result<()> {
         ensure!(status["unenforced"][0]["reason"] == "SharedFilesystem", "{status}");
         Ok(())
     })?;
-    let rate = Meter::under_load(&[disk])?.measure(Duration::from_secs(2))?;
+    let rate = Meter::under_load(&[disk])?.measure(STRETCH)?;
     ensure!(rate > 2.0 * f64::from(LIMIT), "under Skip the pod gets only {rate:.0}");
     Ok(())
 }
