@@ -31,7 +31,7 @@ gossip:
   existingSecret: ""
 
 agent:
-  # Bill each request by its own size, with an eBPF probe. This gives the agent CAP_BPF and CAP_PERFMON.
+  # Bill each request by its own size, and pace throttled I/O, with an eBPF probe. This gives the agent CAP_BPF and CAP_PERFMON.
   exactCost: true
   # kubelet's --root-dir.
   kubeletDir: /var/lib/kubelet
