@@ -302,8 +302,11 @@ impl Throttle {
             };
             for ((direction, share), part) in DIRECTIONS.into_iter().zip(divided).zip(parts) {
                 self.at_bound[direction] |= part.ceiling.is_finite() && share >= part.ceiling;
-                // Nothing will correct the split later, so an idle direction is left with half.
-                *shares[direction].get_mut(dimension) = if self.leaving { share.max(total / 2.0) } else { share };
+                // Nothing will correct the split of an agent that leaves, so an idle direction then keeps half.
+                // Pacing forgives a free direction, so a ceiling under its recent peak would show only after a crash.
+                let kept = if self.is_paced() && !part.throttled { part.peak.min(part.ceiling) } else { 0.0 };
+                let least = (total / 2.0).min(if self.leaving { f64::INFINITY } else { kept });
+                *shares[direction].get_mut(dimension) = share.max(least);
             }
         }
         shares
