@@ -32,7 +32,7 @@ jobs:
             ~/.cargo/registry
             target
           key: cargo-${{ hashFiles('Cargo.lock') }}
-      # The runner comes with Docker, kind and rustup.
+      # The runner comes with Docker and rustup.
       - name: Install tools
         run: |
           sudo apt-get update
@@ -40,7 +40,7 @@ jobs:
             prometheus tinyproxy-bin
           rustup default 1.95
       - run: cargo build --locked --workspace --all-targets
-      - run: e2e/cluster/run --cluster kind
+      - run: e2e/cluster/run
       - name: Build the image from the Containerfile
         run: |
           docker build -f charts/image/Containerfile -t localhost/iorm:ci .

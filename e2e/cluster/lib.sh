@@ -1,12 +1,11 @@
 # shellcheck shell=bash
 # Shared by the entry script and by every cluster provider.
 
+shopt -s inherit_errexit
 E2E=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 REPO=$(realpath "$E2E/../..")
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/iorm
 export PATH=$CACHE/bin:$PATH:/usr/sbin:/sbin
-# Kubernetes compiles sooner without debug data and inlining, and the tests need neither.
-export GOFLAGS="${GOFLAGS:-} '-gcflags=all=-l -dwarf=false'"
 export IORM_BIN_DIR=${IORM_BIN_DIR:-${CARGO_TARGET_DIR:-$REPO/target}/debug}
 # shellcheck disable=SC2034 # For the scripts that source this one.
 IMAGES=(iorm released tools csi)
@@ -61,24 +60,5 @@ dispatch() {
     fi
 }
 
-# Changes when the version of any Go module does.
-release_key() { grep -oE '[^[:space:]]+ v[0-9][^ ]*' "$E2E/programs/go.mod" | LC_ALL=C sort | sha256sum; }
-
-# Compiles the Go programs into the cache. Arguments are package patterns; Go's own cache skips what is current.
-build_go() {
-    need go
-    local release
-    release=$(go -C "$E2E/programs" list -m -f '{{.Version}}' k8s.io/kubernetes)
-    CGO_ENABLED=0 GOGC=400 go -C "$E2E/programs" build -o "$CACHE/bin/" \
-        -ldflags "-s -w -X k8s.io/component-base/version.gitVersion=$release" "$@"
-}
-
-# What the suite needs on every kind of cluster: kubectl, helm, the CSI programs and the local-path provisioner.
-build_clients() {
-    cached clients "$(release_key)" build_go \
-        k8s.io/kubernetes/cmd/kubectl helm.sh/helm/v4/cmd/helm github.com/kubernetes-csi/csi-test/v5/cmd/csi-sanity \
-        github.com/kubernetes-csi/node-driver-registrar/cmd/csi-node-driver-registrar \
-        github.com/rancher/local-path-provisioner
-    [[ ! -d $E2E/programs/cmd ]] ||
-        cached test-programs "$(digest "$E2E/programs/cmd" "$E2E/programs/go.mod")" build_go ./cmd/...
-}
+# shellcheck source=e2e/cluster/programs.sh
+source "$E2E/programs.sh"

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # The order of the tests, and which run side by side. Most of a test's time is spent waiting, so two processes run.
-# `run` sources this, and defines `cluster`, `provider` and `bring_up`.
+# `run` sources this, and defines `options`, `provider` and `bring_up`.
 # shellcheck disable=SC2154
 
 tests=() failed=false background='' background_log=''
@@ -69,8 +69,8 @@ run_schedule() {
     # This one stops the API server, so it runs last and alone.
     take '^budget::disruptive'
     disruptive=("${batch[@]}")
-    # Only here is the cgroup v2 node one that the other tests leave alone.
-    [[ $cluster != local ]] || in_background v2 "$provider" run
+    # The other tests leave the emulated node alone.
+    [[ ${options[*]} != --emulated ]] || in_background v2 "$provider" run
     threads=4 in_foreground '^policies::'
     in_foreground .
     await_background_tests

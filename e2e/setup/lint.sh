@@ -15,8 +15,10 @@ grep -rlE --exclude-dir={.git,target} '^(#!/bin/(ba)?sh|# shellcheck shell=)' --
     grep -vE '\.(rs|md|ya?ml)$' | xargs shellcheck -x
 clang-format --dry-run -Werror node-agent/probe/bpf/*.[ch]
 
-# This also builds helm, and leaves Go's cache warm for vet.
-e2e/cluster/local/cluster build
+# This also fetches helm, and leaves Go's cache warm for vet.
+# shellcheck source=e2e/cluster/lib.sh
+source e2e/cluster/lib.sh
+build_programs
 "$tools/helm" lint --strict charts/iorm
 cd e2e/cluster/programs
 unformatted=$(gofmt -l .)

@@ -10,7 +10,9 @@ e2e/setup/install.sh all
 set -m
 trap 'for job in $(jobs -p); do kill -- "-$job" 2>/dev/null || true; done' EXIT
 jobs=()
-e2e/cluster/local/cluster build </dev/null &
+e2e/kind/cluster build </dev/null &
+jobs+=($!)
+e2e/kind/engine build </dev/null &
 jobs+=($!)
 e2e/setup/linters.sh </dev/null &
 jobs+=($!)

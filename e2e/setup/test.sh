@@ -44,7 +44,7 @@ for tier; do
     if [[ $tier == kernel ]] && ((EUID != 0)); then
         leave_out "kernel, which needs root for cgroups and loop devices"
     elif [[ $tier == cluster ]] && ! e2e/cluster/run --plan >/dev/null 2>&1; then
-        leave_out "cluster, which needs root, or Docker and kind on a cgroup v2 host"
+        leave_out "cluster, which needs Docker, or root on a cgroup v1 host"
     else
         echo "== $tier tier"
         start=$SECONDS

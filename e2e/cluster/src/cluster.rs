@@ -1,13 +1,16 @@
 //! The cluster under test and its nodes.
 
 use std::env;
+use std::io::Read;
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::command::{self, text};
+use crate::wait;
 
 /// The full name of one of the suite's images: `iorm`, `iorm-tools` or `iorm-csi`.
 pub fn image(name: &str) -> String {
@@ -25,6 +28,11 @@ fn provider() -> Result<String> {
 
 fn ask_provider(args: &[&str]) -> Result<String> {
     command::run(&provider()?, args, "")
+}
+
+/// The image from which kind can make a cluster here.
+pub fn node_image() -> Result<String> {
+    Ok(ask_provider(&["image"])?.trim().to_owned())
 }
 
 /// The nodes that take pods, fastest first.
@@ -77,13 +85,25 @@ impl Cluster {
 
     /// Runs `work` with the API server stopped, and starts it again whatever the outcome.
     pub fn without_api_server<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let mut watch = open_watch()?;
         let outcome = ask_provider(&["stop-api"]).and_then(|_| {
             ensure!(command::kubectl(&["get", "--raw=/readyz"]).is_err(), "the API server still answers");
+            wait::within(Duration::from_secs(5), "its watches have ended", || watch.try_wait()?.context("one lives"))?;
             work()
         });
+        let _ = watch.kill().and_then(|()| watch.wait());
         ask_provider(&["start-api"])?;
         outcome
     }
+}
+
+/// A kubectl that has had its first event, and ends when its connection does.
+fn open_watch() -> Result<Child> {
+    let mut command = Command::new("kubectl");
+    command.args(["get", "--raw=/api/v1/namespaces?watch=true&fieldSelector=metadata.name=default"]);
+    let mut watch = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    watch.stdout.as_mut().context("no output")?.read_exact(&mut [0]).context("cannot watch")?;
+    Ok(watch)
 }
 
 fn takes_pods(node: &Value) -> bool {

@@ -34,6 +34,16 @@ impl Disk {
         self.node.sh(&format!("losetup --detach {}; rm {}", self.path(), self.file)).map(drop)
     }
 
+    /// Runs `work` while the agent can put no bound on this disk's dirty data, because someone else has set one.
+    pub fn without_dirty_bound<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        // Where the file is read-only, it is so for the agent too.
+        let file = format!("/sys/devices/virtual/bdi/{}/max_ratio", self.number);
+        let set = |percent: u32| self.node.sh(&format!("[[ ! -w {file} ]] || echo {percent} >{file}"));
+        set(99)?;
+        let outcome = work();
+        set(100).and(outcome)
+    }
+
     /// The device's path on its node.
     pub fn path(&self) -> String {
         format!("/dev/{}", self.name)

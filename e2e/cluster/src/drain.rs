@@ -34,6 +34,11 @@ pub enum Ending {
 /// `volume` is a claim on `disk`, on a cgroup v2 node. This creates the scenario's tenant. Pods start slowly
 /// on an emulated node, so give each case its own scenario and run them with [`wait::in_parallel`].
 pub fn expect_release(scenario: &Scenario, disk: &Disk, volume: &Volume, ending: Ending) -> Result<()> {
+    // Under a bound, the pod would take minutes to write that much, and leave next to nothing behind.
+    disk.without_dirty_bound(|| leave_dirty_data_and_end(scenario, disk, volume, ending))
+}
+
+fn leave_dirty_data_and_end(scenario: &Scenario, disk: &Disk, volume: &Volume, ending: Ending) -> Result<()> {
     let starting = NODE.read().unwrap_or_else(PoisonError::into_inner);
     scenario.tenant(LIMIT)?;
     let pod = start(scenario, volume, ending)?;

@@ -30,7 +30,7 @@ mod scenario;
 mod trace;
 pub mod wait;
 
-pub use cluster::{Cluster, Node, image};
+pub use cluster::{Cluster, Node, image, node_image};
 pub use disk::Disk;
 pub use forward::Forward;
 pub use pod::{Pod, Volume};

@@ -77,6 +77,9 @@ impl<'a> Install<'a> {
 
     async fn status(&self, pod: &Pod) -> Result<AgentStatus> {
         let name = pod.name_any();
+        if let Some(why) = why_it_cannot_start(pod) {
+            bail!("agent {name} cannot start: {why}");
+        }
         let mut ports = pod.spec.iter().flat_map(|spec| &spec.containers).flat_map(|it| it.ports.iter().flatten());
         let port = ports.find(|port| port.name.as_deref() == Some("http")).map_or(9750, |port| port.container_port);
         let port = u16::try_from(port)?;
@@ -143,6 +146,20 @@ impl Drop for Tunnel {
     fn drop(&mut self) {
         self.0.abort();
     }
+}
+
+/// What the container runtime said, if the agent never ran and so has no log.
+fn why_it_cannot_start(pod: &Pod) -> Option<String> {
+    let container = pod.status.as_ref()?.container_statuses.as_ref()?.first()?;
+    let state = container.state.as_ref().filter(|state| state.running.is_none())?;
+    let ended = state.terminated.as_ref().or(container.last_state.as_ref()?.terminated.as_ref())?;
+    let said = ended.message.as_deref().filter(|_| ended.reason.as_deref() == Some("StartError"))?;
+    Some(match said.contains("unable to apply caps") {
+        true => "its node has no CAP_BPF or CAP_PERFMON to give it (\"unable to apply caps\"), as with kind on Docker \
+                 20.10. Use Docker 23 or later, or set agent.exactCost=false"
+            .to_owned(),
+        false => said.to_owned(),
+    })
 }
 
 fn selector(component: &str) -> ListParams {

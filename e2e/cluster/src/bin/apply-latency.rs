@@ -1,6 +1,6 @@
 //! Measures the time from the start of `kubectl apply` on a new tenant to its limit being in the kernel.
 //!
-//! `e2e/cluster/run --cluster native -- target/debug/apply-latency`
+//! `e2e/cluster/run --no-emulated -- target/debug/apply-latency`
 
 use std::io::{BufRead, BufReader};
 use std::time::{Duration, Instant};

@@ -1,6 +1,6 @@
 //! Measures the operator on a real API server, at 1,000 tenants, 10,000 pods and 100 nodes, and at a tenth of that.
 //!
-//! `e2e/cluster/run --cluster native -- target/debug/operator-scale`
+//! `e2e/cluster/run --no-emulated -- target/debug/operator-scale`
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};

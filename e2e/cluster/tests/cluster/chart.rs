@@ -126,7 +126,7 @@ fn the_nodes_mount_table_can_be_withheld() -> Result<()> {
     Ok(())
 }
 
-/// The local cluster's API server refuses such pods as GKE's does, so every install tests that the quota works.
+/// The test cluster's API server refuses such pods as GKE's does, so every install tests that the quota works.
 #[test]
 fn the_quota_covers_every_critical_pod_and_no_hook_needs_it() -> Result<()> {
     let objects = render_with(&[])?;
@@ -196,6 +196,8 @@ fn the_agents_come_up_unprivileged_and_find_each_other() -> Result<()> {
         for line in ["CapBnd:\t000000c000000000", "NoNewPrivs:\t1", "Seccomp:\t2"] {
             ensure!(status.contains(line), "the agent on {} lacks {line:?}:\n{status}", node.name);
         }
+        let bounds = node.sh("findmnt --noheadings --output OPTIONS --target /sys/devices/virtual/bdi")?;
+        ensure!(bounds.starts_with("rw"), "no bound on dirty data can be written on {}: {bounds}", node.name);
         wait::until("the agent hears the others", || {
             let peers = release::agent_status(node)?["gossip"]["peers"].take();
             let heard =

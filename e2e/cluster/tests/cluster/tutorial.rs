@@ -1,13 +1,20 @@
-//! The commands of docs/tutorial.md, from the step at which iorm is installed.
+//! The commands of docs/tutorial.md, on a cluster that they make themselves.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 
 use anyhow::{Context, Result, ensure};
-use iorm_cluster_tests::{Cluster, command, image, release};
-
-use crate::insight::plugin::search_path;
+use iorm_cluster_tests::control_plane::program;
+use iorm_cluster_tests::{command, node_image};
 
 const SEPARATOR: &str = "-- next step --";
+
+/// The programs are those that the other tests run, and the nodes' image is one that this machine can get.
+const STAND_INS: &str = r#"
+cargo() { [[ $* == 'build --release --workspace' ]] && mkdir target && ln -s "$programs" target/release; }
+kind() { if [[ $1 == create ]]; then command kind "$@" --image "$image"; else command kind "$@"; fi; }
+export KUBECONFIG=$PWD/kubeconfig
+"#;
 
 /// A block of commands, and the output that the page shows for it.
 struct Step<'a> {
@@ -17,7 +24,6 @@ struct Step<'a> {
 
 fn steps(page: &str) -> Result<Vec<Step<'_>>> {
     let mut steps = Vec::new();
-    let (_, page) = page.split_once("\n## 3. ").context("the page has no step 3")?;
     for block in page.split("```").skip(1).step_by(2) {
         match block.split_once('\n') {
             Some(("sh", commands)) => steps.push(Step { commands, output: "" }),
@@ -39,17 +45,22 @@ fn first_words(output: &str) -> Vec<String> {
 
 #[test]
 fn the_database_suffers_and_recovers_as_the_page_shows() -> Result<()> {
-    let _agents = release::keep_agents_up()?;
+    let checkout = tempfile::tempdir()?;
+    for folder in ["charts", "e2e"] {
+        symlink(command::repository().join(folder), checkout.path().join(folder))?;
+    }
+    // The reader's own cluster may be there too.
+    let name = format!("iorm-tutorial{}", std::process::id());
     let page = fs::read_to_string(command::repository().join("docs/tutorial.md"))?;
-    let page = page.replace("localhost/iorm-tools:e2e", &image("iorm-tools"));
-    let mut steps = steps(&page)?;
-    let clean_up = steps.pop().context("the page has no commands")?.commands;
+    let page = page.replace("--name iorm", &format!("--name {name}")).replace("iorm-worker", &format!("{name}-worker"));
+    let steps = steps(&page)?;
     let script = format!(
-        "node={}\non_node() {{ \"$IORM_E2E_PROVIDER\" on $node bash -e; }}\nclean_up() {{\n{clean_up}}}\ntrap clean_up EXIT\n{}",
-        Cluster::get()?.fastest().name,
+        "cd $1; programs=$2 image=$3 {STAND_INS} trap 'kind delete cluster --name {name}' EXIT\n{}",
         steps.iter().map(|step| format!("{}echo '{SEPARATOR}'\n", step.commands)).collect::<String>(),
     );
-    let printed = command::run("env", &[&search_path(), "bash", "-e", "-o", "pipefail", "-c", &script], "")?;
+    let (folder, programs) = (checkout.path().to_string_lossy(), program("").canonicalize()?.display().to_string());
+    let printed =
+        command::run("bash", &["-eo", "pipefail", "-c", &script, "-", &folder, &programs, &node_image()?], "")?;
     println!("{printed}");
 
     for (step, output) in steps.iter().zip(printed.split(SEPARATOR)) {

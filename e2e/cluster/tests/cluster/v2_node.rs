@@ -39,6 +39,26 @@ fn holds_buffered_writes_with_fsync_to_the_limit() -> Result<()> {
     })
 }
 
+/// 40 MiB take 26 s at the limit, and with no bound fit in memory at once.
+#[test]
+fn bounds_dirty_data_under_the_charts_settings() -> Result<()> {
+    Scenario::run("bound", |scenario| {
+        let disk = scenario.disk(Cluster::get()?.v2_node()?)?;
+        let volume = scenario.filesystem_volume(&disk)?;
+        scenario.tenant(LIMIT)?;
+        scenario.start(&Pod::idle("writer", &volume))?;
+        let strict = format!("/sys/devices/virtual/bdi/{}/strict_limit", disk.number);
+        wait::until("the disk has a bound", || disk.node.sh(&format!("grep -x 1 {strict}")))?;
+
+        let before = disk.bytes()?;
+        scenario.exec("writer", "dd if=/dev/zero of=/data/file bs=64k count=640")?;
+        let written = (disk.bytes()? - before) >> 20;
+        println!("{written} of 40 MiB were on the disk when the last write returned");
+        ensure!(written >= 20, "only {written} of 40 MiB were on the disk when the last write returned");
+        Ok(())
+    })
+}
+
 #[test]
 fn disruptive_holds_through_restarts_of_container_kubelet_and_agent() -> Result<()> {
     Scenario::run("restarts", |scenario| {

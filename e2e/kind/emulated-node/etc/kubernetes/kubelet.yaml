@@ -1,9 +1,9 @@
 apiVersion: kubelet.config.k8s.io/v1beta1
 kind: KubeletConfiguration
-cgroupDriver: "%DRIVER%"
+cgroupDriver: systemd
 containerRuntimeEndpoint: unix:///run/containerd/containerd.sock
 clusterDomain: cluster.local
-clusterDNS: ["%GATEWAY%"]
+clusterDNS: [10.96.0.10]
 resolvConf: ""
 
 # Only the cluster's own network can reach this kubelet.
@@ -13,14 +13,9 @@ authentication:
 authorization:
   mode: AlwaysAllow
 
-# Take the host as it is, and write nothing outside the node's own /var.
-failCgroupV1: false
-failSwapOn: false
-oomScoreAdj: 0
 makeIPTablesUtilChains: false
-volumePluginDir: /var/lib/kubelet-volume-plugins
 
-# However full the host's disk is, keep the pods and the images: there is nowhere to pull one from.
+# However full the disk is, keep the pods and the images: there is nowhere to pull one from.
 localStorageCapacityIsolation: false
 imageGCHighThresholdPercent: 100
 evictionHard:

@@ -1,4 +1,4 @@
-// containerd 2, for one node of the local cluster. In the module of the other programs it would move their versions.
+// containerd 2, for the offline node image. In the module of the other programs it would move their versions.
 module iorm.io/e2e/containerd
 
 go 1.26.6
