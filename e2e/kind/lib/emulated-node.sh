@@ -102,11 +102,12 @@ spec: {template: {spec: {affinity: {nodeAffinity: {requiredDuringSchedulingIgnor
 END
     done
     make_store pause "$@"
-    retry 400 on_emulated_node true </dev/null
+    retry 240 on_emulated_node true </dev/null
     do_on "$name-control-plane" kubeadm kubeconfig user --config /kind/kubeadm.conf --org system:nodes \
         --client-name "system:node:$EMULATED" 2>"$state/kubeadm.log" |
-        on_emulated_node sh -ec 'cat >/etc/kubernetes/kubelet.conf
+        on_emulated_node sh -ec "cat >/etc/kubernetes/kubelet.conf
+            echo $router $name-control-plane >>/etc/hosts
             mount --mkdir -o noinit_itable /dev/vdb /var/lib/containerd
-            systemctl start kubelet'
-    retry 300 kubectl wait "node/$EMULATED" --for=condition=Ready --timeout=10s
+            systemctl start kubelet"
+    retry 150 kubectl wait "node/$EMULATED" --for=condition=Ready --timeout=10s
 }

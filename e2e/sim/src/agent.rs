@@ -7,7 +7,7 @@ use iorm_core::actuator::{Caps, Config, Platform, Throttle, Traffic, Turn, Turns
 use iorm_core::capacity::{PlaceId, PoolSpec};
 use iorm_core::cost::{CostModel, Datasheet, Direction};
 use iorm_core::gossip::Keys;
-use iorm_core::{Credit, DiskId, Flow, Node, NodeConfig, PerDirection, PoolId, TenantId};
+use iorm_core::{DiskId, Flow, Holdings, Node, NodeConfig, PerDirection, PoolId, TenantId};
 
 use crate::disk::Taken;
 use crate::network::address;
@@ -183,8 +183,8 @@ impl Agent {
     }
 
     /// What it would leave in its state folder.
-    pub fn credits(&self) -> BTreeMap<TenantId, Credit> {
-        self.tenants.keys().filter_map(|id| Some((*id, self.node.credit(*id)?))).collect()
+    pub fn holdings(&self) -> BTreeMap<TenantId, Holdings> {
+        self.tenants.keys().filter_map(|id| Some((*id, self.node.holdings(*id)?))).collect()
     }
 
     /// Samples and enforces the volumes that have their turn at the start of `jiffy`, and those whose alarm rings.

@@ -14,7 +14,7 @@ struct Bucket {
     /// What one request takes.
     request: f64,
     dispatched: f64,
-    /// The credit, or if negative the debt, that writes have carried over.
+    /// What writes have carried over: unused, or if negative owed.
     carried: f64,
 }
 
@@ -23,7 +23,7 @@ impl Bucket {
         self.rate.map_or(0.0, |rate| (rate * jiffies as f64 + 1e-9).floor())
     }
 
-    /// The requests that can pass when the slice counts as `jiffies` long. It is negative in debt.
+    /// The requests that can pass when the slice counts as `jiffies` long. It is negative while more is owed.
     fn room(&self, jiffies: u64, kernel: Kernel) -> f64 {
         let allowed = self.earned(jiffies) + self.carried;
         if self.rate.is_none() || (kernel == Kernel::V2Old && allowed < 0.0) {
@@ -209,7 +209,7 @@ mod tests {
     }
 
     #[test]
-    fn a_write_that_finds_nothing_waiting_forgives_the_debt() {
+    fn a_write_that_finds_nothing_waiting_forgives_what_is_owed() {
         assert_eq!(rate(&delivered(Kernel::V2, caps(None, Some(1000)), 2, 10.0)), 2500.0);
     }
 
@@ -219,7 +219,7 @@ mod tests {
     }
 
     #[test]
-    fn on_linux_6_1_a_cap_under_its_debt_does_not_bind() {
+    fn on_linux_6_1_a_cap_under_what_is_owed_does_not_bind() {
         let passed = [Kernel::V2Old, Kernel::V2].map(|kernel| {
             let mut throttle = Throttle::new(kernel, JIFFY, 25, 8192);
             throttle.write(0, caps(Some(1000), None));

@@ -77,13 +77,13 @@ impl Default for Scenario {
 /// A kernel's throttle and counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum Kernel {
-    /// Cgroup v2 on Linux 6.12: a write carries credit and debt over if requests wait.
+    /// Cgroup v2 on Linux 6.12: a write carries what is unused or owed over if requests wait.
     V2,
-    /// The same on Linux 6.1 to 6.5, where a cap that starts with more than a slice of debt does not bind in that slice.
+    /// The same on Linux 6.1 to 6.5, where a cap that starts with more than a slice owed does not bind in that slice.
     V2Old,
     /// Cgroup v2 on Linux 6.18, where a write that finds nothing waiting also clears what was carried over before.
     V2New,
-    /// Cgroup v2 before Linux 6.1: a write forgives all debt, and restarts every wait.
+    /// Cgroup v2 before Linux 6.1: a write forgives all that is owed, and restarts every wait.
     NoCarryover,
     /// Cgroup v1 on Linux 6.18, counted by the probe: each cap that changes is a write of its own.
     V1,

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
 use iorm_core::actuator::Caps;
-use iorm_core::{Credit, Hosts, TenantId};
+use iorm_core::{Holdings, Hosts, TenantId};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -39,7 +39,7 @@ enum Event {
 struct Machine {
     agent: Option<Agent>,
     /// What the last agent left for the next.
-    credits: BTreeMap<TenantId, Credit>,
+    holdings: BTreeMap<TenantId, Holdings>,
     volumes: Vec<Volume>,
     /// What it has sent to each of the scenario's disks.
     taken: Vec<Taken>,
@@ -269,11 +269,11 @@ impl<'a> World<'a> {
         let scenario = self.scenario;
         let machine = &mut self.machines[node];
         if !scenario.is_loaded(node, now) || scenario.suffers(FaultKind::Restart, node, now) {
-            machine.credits.extend(machine.agent.iter().flat_map(Agent::credits));
+            machine.holdings.extend(machine.agent.iter().flat_map(Agent::holdings));
             (machine.agent, machine.wake_at, machine.inbox) = (None, None, Vec::new());
             if !scenario.is_loaded(node, now) {
                 machine.writes.clear();
-                machine.credits.clear();
+                machine.holdings.clear();
                 machine.volumes.iter_mut().for_each(|volume| volume.reset(scenario));
             }
             return Ok(());
@@ -303,7 +303,7 @@ impl<'a> World<'a> {
             }
             let hosts: Vec<_> = delivery.hosts.iter().copied().filter(present).map(node_name).collect();
             agent.node.set_tenant(agent.clock(now), id, iorm_policy::policy(&tenants.policy), Hosts::Named(&hosts));
-            machine.credits.remove(&id).into_iter().for_each(|credit| agent.node.restore_credit(id, credit));
+            machine.holdings.remove(&id).into_iter().for_each(|holdings| agent.node.restore_holdings(id, holdings));
         }
         Ok(())
     }

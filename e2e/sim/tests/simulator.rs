@@ -204,7 +204,7 @@ fn a_device_that_is_little_faster_than_the_limit_is_held_to_it() {
 }
 
 #[test]
-fn a_load_at_its_limit_is_paced_on_every_kernel_that_carries_debt_over() {
+fn a_load_at_its_limit_is_paced_on_every_kernel_with_carryover() {
     for (kernel, slice) in [("V2", 0.1), ("V2Old", 0.1), ("V2New", 0.1), ("V1", 0.1), ("V2", 0.02), ("V2Old", 0.02)] {
         let tenant = "{spec: {limits: {iops: 2000}}, load: [{hot: 1}]}";
         let all = deliveries(&format!(

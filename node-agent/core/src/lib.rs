@@ -31,5 +31,5 @@ pub use ids::{DiskId, PoolId, TenantId};
 pub use keyed::{BULK_FLOOR, Class, PerDirection};
 pub use node::{Node, NodeConfig};
 pub use policy::{LatencyTarget, OnPartition, Policy, Rates, Redistribution, Tuning};
-pub use tenant::{Credit, Hosts, TenantView};
+pub use tenant::{Holdings, Hosts, TenantView};
 pub use usage::Usage;

@@ -13,7 +13,7 @@ use crate::flow::Flow;
 use crate::gossip::{Gossip, Keys, Received, Settings, Statistics, Transmit};
 use crate::ids::{NodeId, TenantId};
 use crate::policy::Policy;
-use crate::tenant::{Credit, Hosts, Tenant, TenantView, Trigger};
+use crate::tenant::{Holdings, Hosts, Tenant, TenantView, Trigger};
 use crate::timing::Timing;
 use crate::usage::Usage;
 
@@ -105,13 +105,13 @@ impl Node {
     }
 
     /// What to hand to the next agent on this host, for a tenant that has a debt or a long burst.
-    pub fn credit(&self, id: TenantId) -> Option<Credit> {
-        self.tenants.get(&id)?.credit()
+    pub fn holdings(&self, id: TenantId) -> Option<Holdings> {
+        self.tenants.get(&id)?.holdings()
     }
 
-    /// Gives a tenant that has just been added the [`credit`](Self::credit) that it had here before.
-    pub fn restore_credit(&mut self, id: TenantId, credit: Credit) {
-        self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.restore_credit(credit));
+    /// Gives a tenant that has just been added the [`holdings`](Self::holdings) that it had here before.
+    pub fn restore_holdings(&mut self, id: TenantId, holdings: Holdings) {
+        self.tenants.get_mut(&id).into_iter().for_each(|tenant| tenant.restore_holdings(holdings));
     }
 
     /// Bills I/O that a lift has let through, which says nothing about the load to come. What the tenant's savings do

@@ -13,7 +13,7 @@ pub(crate) struct Account {
     /// The usage a second of those that are not throttled.
     pub unthrottled: PerClass<f32>,
     /// The tenant's balance as the sender sees it, in seconds; absent if it keeps one of its own.
-    pub credit: Option<f32>,
+    pub balance: Option<f32>,
 }
 
 /// One tenant's load on the sender, or on the sender's whole row.
@@ -50,7 +50,7 @@ impl Report {
             && self.accounts.iter().flatten().all(|account| {
                 account.used.abs() < 1e24
                     && account.unthrottled.iter().all(rate)
-                    && account.credit.is_none_or(|credit| credit.abs() < 1e6)
+                    && account.balance.is_none_or(|balance| balance.abs() < 1e6)
             })
     }
 }

@@ -40,7 +40,7 @@ impl Admission {
         self.buckets.try_take(request).is_some()
     }
 
-    /// Admits a request that its bucket did not cover, at once if there is other credit.
+    /// Admits a request that its bucket did not cover, at once if there are other funds.
     pub async fn wait(&self, request: Request) {
         if let Some((mut turn, go)) = self.pass_or_queue(request) {
             // The sender leaves the queue only to be used, or with `turn`.
@@ -65,7 +65,7 @@ impl Admission {
         Some((Turn { admission: self, ticket: scheduler.queue(request, go), taken: false }, gone))
     }
 
-    /// Lets waiters through as credit is earned, for ever.
+    /// Lets waiters through as funds are earned, for ever.
     pub async fn pace(&self) {
         loop {
             let seconds = self.scheduler.lock().seconds_until_next_turn();

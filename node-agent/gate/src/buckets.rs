@@ -1,4 +1,4 @@
-//! Token buckets that are filled from a tenant's credit, so that a request can be admitted by one atomic operation.
+//! Token buckets that are filled from a tenant's funds, so that a request can be admitted by one atomic operation.
 //!
 //! There is a bucket for each class of cost at each priority, and for mirror copies. The tokens that are gone from a
 //! bucket are therefore also a count of usage, and a request needs no lock, no clock and no counter of its own.
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use iorm_core::cost::{CostModel, Direction, Quanta};
 
 use crate::Request;
-use crate::credit::{PRIORITIES, Priority};
+use crate::funds::{PRIORITIES, Priority};
 
 const CLASSES: usize = 3;
 const LARGE: usize = 2;

@@ -18,7 +18,7 @@
 
 mod admission;
 mod buckets;
-mod credit;
+mod funds;
 mod link;
 mod request;
 mod scheduler;
@@ -88,7 +88,7 @@ pub struct Gate {
 impl Gate {
     /// Returns when the request may go ahead, and charges it to the tenant. It never fails.
     ///
-    /// With credit at hand it does not allocate or make a system call, and is usually one atomic operation. Otherwise
+    /// With funds at hand it does not allocate or make a system call, and is usually one atomic operation. Otherwise
     /// it waits its turn in its class, on any executor. Dropping the future gives up the turn and charges nothing.
     #[inline]
     pub async fn admit(&self, request: Request) {

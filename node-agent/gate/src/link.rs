@@ -13,7 +13,7 @@ use tonic::{Status, Streaming};
 
 use crate::State;
 use crate::admission::Admission;
-use crate::credit::Amount;
+use crate::funds::Amount;
 use crate::scheduler::{Tally, Usage};
 use crate::terms::Terms;
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use iorm_core::cost::Direction;
 
-use crate::credit::Priority;
+use crate::funds::Priority;
 
 const WRITE: u8 = 1;
 const LATENCY: u8 = 2;

@@ -1,7 +1,7 @@
-//! Decides, under a lock, on the requests that no token bucket covers. It holds one tenant's credit, queues and usage.
+//! Decides, under a lock, on the requests that no token bucket covers. It holds one tenant's funds, queues and usage.
 //!
-//! Whatever adds credit also lets through the waiters that it pays for, and the buckets of a priority are drained when
-//! it goes into debt. A priority with waiters therefore has no tokens, and a new request cannot overtake them.
+//! Whatever adds funds also lets through the waiters that they pay for, and the buckets of a priority are drained when
+//! it is overdrawn. A priority with waiters therefore has no tokens, and a new request cannot overtake them.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use crate::Request;
 use crate::buckets::{BUCKETS, Bucket, Buckets, Tokens};
-use crate::credit::{Amount, Credit, PRIORITIES, Priority};
+use crate::funds::{Amount, Funds, PRIORITIES, Priority};
 use crate::terms::Terms;
 
 /// The part of a priority's balance that goes into one bucket. The other classes need some too.
@@ -69,7 +69,7 @@ struct Waiter {
 #[derive(Debug)]
 pub struct Scheduler {
     terms: Terms,
-    credit: Credit,
+    funds: Funds,
     earned_until: Instant,
     /// What was last put into each bucket.
     filled: [Tokens; BUCKETS],
@@ -77,7 +77,7 @@ pub struct Scheduler {
     queues: [BTreeMap<u64, Waiter>; 2],
     tickets: u64,
     usage: Usage,
-    /// The latest request of each priority, which is the one that any debt is for.
+    /// The latest request of each priority, which is the one that any overdraft is for.
     latest: [Tally; 2],
     reported: Usage,
 }
@@ -88,7 +88,7 @@ impl Scheduler {
         buckets.set_model(&terms.model);
         Self {
             terms,
-            credit: Credit::unlimited(),
+            funds: Funds::unlimited(),
             earned_until: Instant::now(),
             filled: Default::default(),
             queues: Default::default(),
@@ -99,7 +99,7 @@ impl Scheduler {
         }
     }
 
-    /// Admits the request unless its priority is in debt, and fills its bucket for those that follow.
+    /// Admits the request unless its priority is overdrawn, and fills its bucket for those that follow.
     pub fn pass(&mut self, buckets: &Buckets, request: Request) -> bool {
         let quanta = self.terms.model.quanta(request.direction(), request.bytes);
         let bucket = Bucket::of(request, quanta);
@@ -107,20 +107,20 @@ impl Scheduler {
         let mut tokens = Tokens::MOST;
         if let Some(priority) = bucket.priority() {
             self.advance();
-            if !self.credit.is_open(priority) {
+            if !self.funds.is_open(priority) {
                 return false;
             }
-            self.credit.pay(priority, self.cost(quanta, request.bytes));
+            self.funds.pay(priority, self.cost(quanta, request.bytes));
             self.latest[priority as usize] = Tally { quanta, bytes: request.bytes };
-            if !self.credit.is_open(priority) {
+            if !self.funds.is_open(priority) {
                 Bucket::all()
                     .filter(|other| other.priority() == Some(priority))
                     .for_each(|other| self.drain(buckets, other));
                 tokens = Tokens::default();
             } else {
-                let (balance, price) = (self.credit.balance(priority), self.terms.prices.of(bucket.quanta(1)));
+                let (balance, price) = (self.funds.balance(priority), self.terms.prices.of(bucket.quanta(1)));
                 tokens = Tokens::within(balance.quanta * BUCKET_PART / price, balance.bytes * BUCKET_PART);
-                self.credit.set_aside(priority, self.value(bucket, tokens));
+                self.funds.set_aside(priority, self.value(bucket, tokens));
             }
         }
         self.usage.add(request.is_mirror(), quanta, request.bytes);
@@ -148,7 +148,7 @@ impl Scheduler {
     /// Forgets a waiter, and gives its cost back if it has been paid.
     pub fn cancel(&mut self, ticket: &Ticket) {
         if self.queues[ticket.request.priority() as usize].remove(&ticket.number).is_none() {
-            self.credit.refund(ticket.request.priority(), ticket.cost);
+            self.funds.refund(ticket.request.priority(), ticket.cost);
             self.release();
         }
     }
@@ -157,7 +157,7 @@ impl Scheduler {
     pub fn seconds_until_next_turn(&mut self) -> Option<f64> {
         self.advance();
         let waiting = PRIORITIES.into_iter().filter(|priority| self.has_waiters_in(*priority));
-        waiting.map(|priority| self.credit.seconds_until_open(priority)).reduce(f64::min)
+        waiting.map(|priority| self.funds.seconds_until_open(priority)).reduce(f64::min)
     }
 
     pub fn has_waiters_in(&self, priority: Priority) -> bool {
@@ -178,7 +178,7 @@ impl Scheduler {
         self.advance();
         self.terms = terms;
         buckets.set_model(&terms.model);
-        self.credit.set_rates(terms.rates);
+        self.funds.set_rates(terms.rates);
         self.release();
     }
 
@@ -187,12 +187,13 @@ impl Scheduler {
         (self.usage, self.reported, self.latest) = Default::default();
     }
 
-    /// The usage so far. A request is reported as its debt is paid: in one lump it would be owed to the agent too, which
+    /// The usage so far. A request is reported as its overdraft is paid: in one lump it would be a debt at the agent, which
     /// forgives large debts and then hands out the credit that the silence seems to have saved.
     pub fn report(&mut self, buckets: &Buckets) -> Usage {
         self.drain_all(buckets);
         self.advance();
-        let paid = PRIORITIES.into_iter().fold(self.usage.charged, |paid, priority| self.without_debt(paid, priority));
+        let paid =
+            PRIORITIES.into_iter().fold(self.usage.charged, |paid, priority| self.without_overdraft(paid, priority));
         self.reported = Usage {
             charged: paid.zip(self.reported.charged, u64::max),
             mirror: self.usage.mirror,
@@ -209,8 +210,8 @@ impl Scheduler {
     }
 
     #[allow(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "a part of a count, rounded down")]
-    fn without_debt(&self, tally: Tally, priority: Priority) -> Tally {
-        let (latest, balance) = (self.latest[priority as usize], self.credit.balance(priority));
+    fn without_overdraft(&self, tally: Tally, priority: Priority) -> Tally {
+        let (latest, balance) = (self.latest[priority as usize], self.funds.balance(priority));
         let cost = self.cost(latest.quanta, latest.bytes);
         let part = |balance: f64, cost: f64| if balance < 0.0 { (-balance / cost).min(1.0) } else { 0.0 };
         let unpaid = part(balance.quanta, cost.quanta).max(part(balance.bytes, cost.bytes));
@@ -230,7 +231,7 @@ impl Scheduler {
             filled.bytes - left.bytes,
         );
         if let Some(priority) = bucket.priority() {
-            self.credit.take_back(priority, self.value(bucket, filled), self.value(bucket, left));
+            self.funds.take_back(priority, self.value(bucket, filled), self.value(bucket, left));
         }
     }
 
@@ -244,16 +245,16 @@ impl Scheduler {
 
     fn advance(&mut self) {
         let now = Instant::now();
-        self.credit.earn((now - mem::replace(&mut self.earned_until, now)).as_secs_f64());
+        self.funds.earn((now - mem::replace(&mut self.earned_until, now)).as_secs_f64());
         self.release();
     }
 
     fn release(&mut self) {
         for priority in PRIORITIES {
-            while self.credit.is_open(priority)
+            while self.funds.is_open(priority)
                 && let Some((_, waiter)) = self.queues[priority as usize].pop_first()
             {
-                self.credit.pay(priority, waiter.cost);
+                self.funds.pay(priority, waiter.cost);
                 // If the waiter is being dropped, it cancels its ticket next.
                 let _ = waiter.go.send(());
             }

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use iorm_agent_api::v1::{GateRates, GateTerms};
 use iorm_core::cost::{CostModel, Prices};
 
-use crate::credit::Amount;
+use crate::funds::Amount;
 
 /// Zero never means unlimited, and never stops I/O for good.
 const LEAST_RATES: Amount = Amount { quanta: 1.0, bytes: 1024.0 };

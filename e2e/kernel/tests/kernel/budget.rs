@@ -201,7 +201,7 @@ fn requests_of_4_mib_complete_under_a_tiny_limit() -> Result<()> {
     between("requests, at 2 s of the limit each", requests, 2.0, (end + MOST_EXCESS) / 2.0 + 1.0)
 }
 
-/// A pacing write that finds nothing waiting forgives debt, on Linux 6.18 a whole time slice. Each pause causes such a write.
+/// A pacing write that finds nothing waiting forgives what is owed, on Linux 6.18 a whole time slice. Each pause causes such a write.
 #[test]
 fn a_load_that_is_often_kept_off_the_processor_stays_under_its_ceiling_and_its_burst_limit() -> Result<()> {
     let rig = Rig::new(1)?;

@@ -22,8 +22,8 @@ const SLOW_REQUEST: f64 = 0.15;
 const DEEPEST_QUEUE: f64 = 256.0;
 /// A free direction surges when it uses this part of a slice beyond what was expected of it.
 const SURGE: f64 = 0.33;
-/// Under pacing the IOPS cap gathers credit, of which the kernel can hold twice this. A slice with no write clears it.
-const MOST_CREDIT: f64 = (1_u64 << 30) as f64;
+/// Under pacing the IOPS cap gathers carryover, of which the kernel can hold twice this. A slice with no write clears it.
+const MOST_CARRYOVER: f64 = (1_u64 << 30) as f64;
 
 #[derive(Clone, Debug)]
 pub(super) struct Lane {
@@ -193,7 +193,7 @@ impl Lane {
         let request = self.mix.mean.usage;
         let mut aim = targets(self.direction, request, rates, self.throttled.then_some(restarts), config);
         // A write would forgive a part of the other's IOPS cap.
-        let is_free_to_write = aim.requests.rate <= self.bound.requests && self.owed.requests > -MOST_CREDIT;
+        let is_free_to_write = aim.requests.rate <= self.bound.requests && self.owed.requests > -MOST_CARRYOVER;
         self.paced = can_pace && aim.bytes.binds && is_free_to_write;
         if !self.throttled && self.at_stake.bytes > aim.bytes.rate * slice {
             // The byte cap cannot fall until the next request has cleared that, so the IOPS cap does its work.

@@ -59,7 +59,7 @@ pub struct Queue {
 pub struct Count {
     /// What has passed in this slice. From Linux 6.15 the carryover is part of it.
     pub passed: i64,
-    /// The credit, or if negative the debt, that writes have carried over. A write that finds nothing waiting
+    /// What writes have carried over: unused, or if negative owed. A write that finds nothing waiting
     /// retains it.
     pub carried: i64,
 }

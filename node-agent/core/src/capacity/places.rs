@@ -145,7 +145,7 @@ impl Capacity {
         self.pools.values_mut().for_each(|pool| pool.set_tenants(self.own, tenants));
     }
 
-    /// Credits a flow's counts to its tenant, and returns what one quantum of its charge takes of each place beneath it.
+    /// Adds a flow's counts to its tenant's, and returns what one quantum of its charge takes of each place beneath it.
     pub(crate) fn attribute(&mut self, tenant: TenantId, loads: &mut [(DiskId, DiskLoad)]) -> Vec<(PlaceId, f64)> {
         let bytes = self.model.baseline_block.get();
         let read =

@@ -97,7 +97,7 @@ mod tests {
     use crate::report::Account;
 
     fn report() -> Report {
-        let account = Account { used: 6400.0, unthrottled: [100.0, 0.0].into(), credit: Some(0.5) };
+        let account = Account { used: 6400.0, unthrottled: [100.0, 0.0].into(), balance: Some(0.5) };
         Report {
             tenant: TenantId::of("acme"),
             epoch: 7,

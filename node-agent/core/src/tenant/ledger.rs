@@ -76,14 +76,14 @@ impl Ledger {
         }
     }
 
-    /// The balance and the reserve, in seconds of what they earn.
-    pub fn credit(&self) -> f64 {
+    /// The shared balance and the reserve, in seconds of what they earn.
+    pub fn balance(&self) -> f64 {
         let saved = if self.static_share > 0.0 { self.reserve.0.max(0.0) / self.static_share } else { 0.0 };
-        self.in_seconds(self.limiter.balance()) + saved - self.debt()
+        self.in_seconds(self.limiter.balance()) + saved - self.flush_debt()
     }
 
     /// What this host has still to collect for flushes, in seconds.
-    pub fn debt(&self) -> f64 {
+    pub fn flush_debt(&self) -> f64 {
         self.in_seconds(self.reserve.debt())
     }
 
@@ -104,7 +104,7 @@ impl Ledger {
         if self.income > 0.0 { amount / self.income } else { 0.0 }
     }
 
-    pub fn shared_credit(&self) -> Option<f64> {
+    pub fn shared_balance(&self) -> Option<f64> {
         self.shared.then(|| self.in_seconds(self.limiter.balance()))
     }
 
@@ -204,8 +204,8 @@ impl Ledger {
             return;
         }
         let balance = self.limiter.balance();
-        let gap = |BalanceView { age, credit }: &BalanceView| {
-            let then = f64::from(credit[self.dimension]?) * self.income;
+        let gap = |BalanceView { age, balance: seconds }: &BalanceView| {
+            let then = f64::from(seconds[self.dimension]?) * self.income;
             Some((then + (self.income - expected) * age.as_secs_f64()).min(self.full_balance()) - balance)
         };
         let gaps: Vec<f64> = views.iter().filter_map(gap).collect();

@@ -16,7 +16,7 @@ use claims::Claims;
 use ledger::{Ledger, Step};
 use peers::{PeerSummary, Peers};
 use reporter::Reporter;
-pub use reserve::Credit;
+pub use reserve::Holdings;
 
 use crate::capacity::Capacity;
 use crate::controller::{Demand, Phase};
@@ -53,10 +53,10 @@ pub struct TenantView {
     pub share: Rates,
     /// What the other hosts use.
     pub peer_usage: Rates,
-    /// The credit of the tighter budget, in seconds; negative in debt.
-    pub credit: f64,
+    /// The balance of the tighter budget, in seconds; negative in debt.
+    pub balance: f64,
     /// What this host has still to collect for flushes, in seconds of the tighter budget.
-    pub debt: f64,
+    pub flush_debt: f64,
     /// All hosts, with this one.
     pub hosts: u32,
     /// Hosts that have been silent for a lease while the tenant was busy.
@@ -213,7 +213,7 @@ impl Tenant {
             unanswered: summary.awaited > 0 && listening_since.is_some_and(|since| now > since + interval),
             forgive_debt: now < self.forgive_until,
         };
-        let views = if regular { self.peers.take_credits(now) } else { Vec::new() };
+        let views = if regular { self.peers.take_balances(now) } else { Vec::new() };
         let expected: Usage = flows.iter().map(|flow| flow.expected()).sum();
         let newcomer = now < self.activity.created_at + lease / 2;
         PerDimension::from_fn(|dimension| {
@@ -357,16 +357,16 @@ impl Tenant {
             .for_each(|dimension| self.ledgers[dimension].charge(flushed.get(dimension), &self.policy));
     }
 
-    pub fn credit(&self) -> Option<Credit> {
+    pub fn holdings(&self) -> Option<Holdings> {
         let (iops, throughput) =
             (self.ledgers.iops.amounts(&self.policy), self.ledgers.throughput.amounts(&self.policy));
         iops.or(throughput)
-            .map(|_| Credit { iops: iops.unwrap_or_default(), throughput: throughput.unwrap_or_default() })
+            .map(|_| Holdings { iops: iops.unwrap_or_default(), throughput: throughput.unwrap_or_default() })
     }
 
-    pub fn restore_credit(&mut self, credit: Credit) {
-        self.ledgers.iops.restore(credit.iops);
-        self.ledgers.throughput.restore(credit.throughput);
+    pub fn restore_holdings(&mut self, holdings: Holdings) {
+        self.ledgers.iops.restore(holdings.iops);
+        self.ledgers.throughput.restore(holdings.throughput);
     }
 
     pub fn view(&self) -> TenantView {
@@ -375,8 +375,8 @@ impl Tenant {
             phase: self.activity.phase,
             share: if self.policy.enforce { self.share } else { Rates::UNLIMITED },
             peer_usage: self.summary.all.expected,
-            credit: limited.map(|dimension| self.ledgers[dimension].credit()).reduce(f64::min).unwrap_or(0.0),
-            debt: self.ledgers.iter().map(Ledger::debt).fold(0.0, f64::max),
+            balance: limited.map(|dimension| self.ledgers[dimension].balance()).reduce(f64::min).unwrap_or(0.0),
+            flush_debt: self.ledgers.iter().map(Ledger::flush_debt).fold(0.0, f64::max),
             hosts: self.summary.total,
             lost_hosts: self.summary.lost,
             contended: self.contended,

@@ -62,7 +62,7 @@ pub(super) struct Change {
 pub(super) struct BalanceView {
     pub age: Duration,
     /// In seconds of the limit; absent where the peer shares no balance.
-    pub credit: PerDimension<Option<f32>>,
+    pub balance: PerDimension<Option<f32>>,
 }
 
 /// The sum of some reports.
@@ -307,12 +307,12 @@ impl Peers {
     }
 
     /// Each view of the balance that has arrived since the last call.
-    pub fn take_credits(&mut self, now: Duration) -> Vec<BalanceView> {
+    pub fn take_balances(&mut self, now: Duration) -> Vec<BalanceView> {
         let unread =
             self.sources.values_mut().filter_map(|source| std::mem::take(&mut source.unread).then_some(source));
         let view = |source: &mut Source| BalanceView {
             age: now.saturating_sub(source.at),
-            credit: source.report.accounts.map(|account| account?.credit),
+            balance: source.report.accounts.map(|account| account?.balance),
         };
         unread.map(view).collect()
     }

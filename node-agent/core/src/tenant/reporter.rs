@@ -121,7 +121,7 @@ impl Reporter {
                 unthrottled: PerClass::from_fn(|class| {
                     (unthrottled[class].get(dimension) + others.unthrottled[class].get(dimension)) as f32
                 }),
-                credit: own.ledgers[dimension].shared_credit().map(|credit| credit as f32),
+                balance: own.ledgers[dimension].shared_balance().map(|balance| balance as f32),
             })
         });
         Report {

@@ -93,14 +93,14 @@ impl Reserve {
     }
 }
 
-/// A tenant's credit on one host, as an agent hands it to the next. Its fields are part of `credit.json`.
+/// A tenant's balance and reserve on one host, as an agent hands it to the next. Its fields are part of `credit.json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Credit {
+pub struct Holdings {
     pub(super) iops: Amounts,
     pub(super) throughput: Amounts,
 }
 
-impl Credit {
+impl Holdings {
     /// The debt of the tighter budget, in seconds of its limit.
     pub fn debt_seconds(&self) -> f64 {
         let seconds = |amounts: Amounts| Some(-amounts.reserve / amounts.limit?);

@@ -88,7 +88,7 @@ fn measure(target: &Target, args: &Args) -> anyhow::Result<Figures> {
         eprintln!("{what}: {rate:.0} a second, {:.1} MiB/s", rate * size as f64 / LARGE as f64);
         if late < FALLEN * early {
             eprintln!(
-                "warning: {what} fell from {early:.0} to {late:.0} a second during the run, as when burst credit or a \
+                "warning: {what} fell from {early:.0} to {late:.0} a second during the run, as when a disk's burst or a \
                  cache runs out; measure again with a longer --duration"
             );
         }

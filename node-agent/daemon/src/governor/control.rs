@@ -11,10 +11,10 @@ use iorm_core::cost::CostModel;
 use iorm_core::{DiskId, Hosts, Node, TenantId};
 use tracing::info;
 
-use super::credit::CreditStore;
 use super::disks::{Disks, disk_id};
 use super::gate::Gate;
 use super::gate_link::GateEnd;
+use super::holdings::HoldingsStore;
 use super::kernel::Kernel;
 use super::leaks::Leaks;
 use super::others::OtherLimits;
@@ -62,7 +62,7 @@ pub struct Governor {
     pub(super) tenants: BTreeMap<TenantId, Tenant>,
     /// Apart from the tenants, because a gate may connect before its tenant exists.
     pub(super) gates: BTreeMap<TenantId, Vec<Gate>>,
-    credits: CreditStore,
+    holdings: HoldingsStore,
     /// `None` on v1, where no limit binds writeback.
     pub(super) writeback: Option<Writeback>,
     pub(super) load_sources: Option<LoadSources>,
@@ -79,7 +79,7 @@ impl Governor {
         let inherited = journal.entries().iter().map(|entry| entry.cgroup.clone()).collect();
         let start = |v2| Writeback::start(v2, &settings.state_dir, &settings.bdi_root, inherited);
         Ok(Self {
-            credits: CreditStore::open(&settings.state_dir),
+            holdings: HoldingsStore::open(&settings.state_dir),
             ticker: Ticker::new(kernel.platform.tick()),
             load_sources: kernel
                 .hierarchy
@@ -217,7 +217,7 @@ impl Governor {
             if !stays {
                 info!(tenant = ?tenant.name, "the tenant has left this node");
                 tenant.unbilled.follow(&BTreeSet::new(), &mut self.kernel);
-                self.credits.leave(&tenant.name, &self.node);
+                self.holdings.leave(&tenant.name, &self.node);
                 self.node.remove_tenant(*id);
             }
             stays
@@ -242,7 +242,7 @@ impl Governor {
                 let hosts = if everywhere { Hosts::Everywhere(&assigned.hosts) } else { Hosts::Named(&assigned.hosts) };
                 self.node.set_tenant(now, id, iorm_policy::policy(&assigned.policy), hosts);
             }
-            self.credits.arrive(name, &mut self.node);
+            self.holdings.arrive(name, &mut self.node);
         }
     }
 
@@ -328,7 +328,7 @@ impl Governor {
             self.disks.look_around(now, assignment, self.node.capacity_mut());
             self.tenants.values_mut().for_each(|tenant| tenant.unbilled.sample(now, tenant.config, &mut self.kernel));
             self.kernel.leaks.save();
-            self.credits.repay_absent(SLOW_PERIOD.as_secs_f64(), &self.node);
+            self.holdings.repay_absent(SLOW_PERIOD.as_secs_f64(), &self.node);
             self.follow_debts();
             self.load_sources.iter().for_each(|sources| sources.ask(self.unattributed()));
         }
@@ -343,9 +343,9 @@ impl Governor {
         Question { disks: disks.collect(), billed: on_disks.collect() }
     }
 
-    /// Saves the credits, and brings the bounds on dirty data and the limits on page cache up to date.
+    /// Saves the holdings, and brings the bounds on dirty data and the limits on page cache up to date.
     fn follow_debts(&mut self) {
-        self.credits.save_if_changed(names(&self.tenants), &self.node);
+        self.holdings.save_if_changed(names(&self.tenants), &self.node);
         self.kernel.debts_have_grown = false;
         if let Some(writeback) = &self.writeback {
             writeback.update(buffered_writers(&mut self.tenants, &self.node, &self.settings));
@@ -359,7 +359,7 @@ impl Governor {
                 writeback.finish(buffered_writers(&mut self.tenants, &self.node, &self.settings));
             }
             self.kernel.leaks.save();
-            self.credits.close(names(&self.tenants), &self.node);
+            self.holdings.close(names(&self.tenants), &self.node);
         }
     }
 
@@ -389,7 +389,7 @@ fn buffered_writers(tenants: &mut BTreeMap<TenantId, Tenant>, node: &Node, setti
     let mut writers = Vec::new();
     for (id, Tenant { subtrees, config, .. }) in tenants {
         let flushing: f64 = subtrees.values().map(|subtree| subtree.flush_seconds(*config)).sum();
-        let debt = node.tenant(*id).filter(|_| settings.job_memory_high).map_or(0.0, |view| view.debt + flushing);
+        let debt = node.tenant(*id).filter(|_| settings.job_memory_high).map_or(0.0, |view| view.flush_debt + flushing);
         writers.extend(subtrees.values_mut().map(|subtree| subtree.buffered_writer(*config, debt)));
     }
     writers

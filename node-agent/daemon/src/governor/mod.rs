@@ -6,13 +6,13 @@
 
 mod conditions;
 mod control;
-mod credit;
 mod disks;
 mod events;
 mod first_limit;
 mod gate;
 pub mod gate_link;
 mod handle;
+mod holdings;
 mod kernel;
 mod latency;
 mod leaks;

@@ -112,7 +112,7 @@ impl Governor {
             },
             mirror: rates(mirror),
             unbilled: rates(tenant.unbilled.rate),
-            credit_seconds: view.credit,
+            credit_seconds: view.balance,
             utilization: hardware_known.then_some(usage.busy + mirror.busy),
             throttled: flows().any(Flow::waits),
             contended: view.contended,

@@ -1,4 +1,4 @@
-//! Limits a pod's page cache while its tenant owes for flushes that were let through.
+//! Limits a pod's page cache while its tenant has debt for flushes that were let through.
 //!
 //! A pod that fills the page cache and exits makes no request that a cap could hold. But the kernel pauses a writer when
 //! about a fifth of its room for page cache is dirty, and `memory.high` sets that room. It never kills. It would also
@@ -23,9 +23,9 @@ const SPACING: Duration = Duration::from_millis(4);
 
 struct Limited {
     cgroup: Cgroup,
-    /// Its page cache when the limit began. It gives up a byte of that for each byte that is owed.
+    /// Its page cache when the limit began. It gives up a byte of that for each byte of debt.
     cache: u64,
-    owed: u64,
+    debt: u64,
     adjusted_at: Instant,
 }
 
@@ -34,19 +34,19 @@ struct Limited {
 pub struct CacheLimits(BTreeMap<String, Option<Limited>>);
 
 impl CacheLimits {
-    /// Replaces the pods. Each comes with the bytes that its tenant owes, if its cache is to be limited.
+    /// Replaces the pods. Each comes with its tenant's debt in bytes, if its cache is to be limited.
     pub fn follow(&mut self, now: Instant, hierarchy: &Hierarchy, pods: &BTreeMap<&str, Option<u64>>) {
         let mut earlier = std::mem::take(&mut self.0);
-        for (name, owed) in pods {
+        for (name, debt) in pods {
             let known = earlier.remove(*name);
             // A pod that is new to this agent may have its predecessor's limit.
-            if owed.is_none() && !matches!(known, Some(None)) {
+            if debt.is_none() && !matches!(known, Some(None)) {
                 release(hierarchy, name);
             }
-            let limited = owed.and_then(|owed| {
+            let limited = debt.and_then(|debt| {
                 let cgroup = hierarchy.open(name).ok()?;
                 let same = known.flatten().filter(|known| known.cgroup.id() == cgroup.id());
-                Some(Limited { owed, ..same.or_else(|| Limited::start(now, cgroup, owed))? })
+                Some(Limited { debt, ..same.or_else(|| Limited::start(now, cgroup, debt))? })
             });
             self.0.insert((*name).to_owned(), limited);
         }
@@ -65,9 +65,9 @@ impl CacheLimits {
 }
 
 impl Limited {
-    fn start(now: Instant, cgroup: Cgroup, owed: u64) -> Option<Self> {
-        info!(cgroup = ?cgroup.path(), "the tenant owes for flushes; this pod's page cache is limited meanwhile");
-        let mut limited = Self { cache: cgroup.memory()?.cache, cgroup, owed, adjusted_at: now };
+    fn start(now: Instant, cgroup: Cgroup, debt: u64) -> Option<Self> {
+        info!(cgroup = ?cgroup.path(), "the tenant has debt for flushes; this pod's page cache is limited meanwhile");
+        let mut limited = Self { cache: cgroup.memory()?.cache, cgroup, debt, adjusted_at: now };
         limited.adjust(now);
         Some(limited)
     }
@@ -75,7 +75,7 @@ impl Limited {
     fn adjust(&mut self, now: Instant) {
         self.adjusted_at = now;
         let Some((used, memory)) = self.cgroup.memory_used().zip(self.cgroup.memory()) else { return };
-        let wanted = memory_high(used, memory, self.cache.saturating_sub(self.owed));
+        let wanted = memory_high(used, memory, self.cache.saturating_sub(self.debt));
         if self.cgroup.memory_high().is_none_or(|present| is_ours(present) && present != wanted) {
             // A write fails when the pod has just gone. Any other failure leaves it as it was.
             let _ = self.cgroup.set_memory_high(Some(wanted));
@@ -127,8 +127,8 @@ mod tests {
         let (root, hierarchy) = tree(&[("job", "max", 0, 0)]);
         fs::write(root.path().join("job/memory.current"), "0").unwrap();
         fs::write(root.path().join("job/memory.high"), high).unwrap();
-        debts.map(|owed| {
-            CacheLimits::default().follow(Instant::now(), &hierarchy, &[("/job", owed)].into());
+        debts.map(|debt| {
+            CacheLimits::default().follow(Instant::now(), &hierarchy, &[("/job", debt)].into());
             fs::read_to_string(root.path().join("job/memory.high")).unwrap()
         })
     }

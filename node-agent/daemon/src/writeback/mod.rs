@@ -2,7 +2,7 @@
 //!
 //! Where it can, it keeps that data to a few seconds of the volume's share (`bounds`). Elsewhere it keeps the writer from
 //! being OOM-killed (`polling`), and the governor lets the flush through when an outsider waits for it. While the tenant
-//! owes for such flushes, its writers get little page cache (`cache_limit`).
+//! has debt for such flushes, its writers get little page cache (`cache_limit`).
 //! This has a thread of its own, because reading `memory.stat` can wait for a lock that all cgroups share.
 
 mod bounds;
@@ -43,8 +43,8 @@ pub struct BufferedWriter {
     pub busy: bool,
     /// It waits for a limit on IOPS, with requests of less than a block.
     pub fragmented: bool,
-    /// The bytes that its tenant owes for flushes, if its page cache is to be limited for that.
-    pub owed: Option<u64>,
+    /// Its tenant's debt for flushes, in bytes, if its page cache is to be limited for that.
+    pub debt: Option<u64>,
 }
 
 /// The governor's end of the thread.
@@ -100,8 +100,8 @@ fn run(
             Ok(writers) => {
                 let (now, mut pods) = (Instant::now(), BTreeMap::<&str, Option<u64>>::new());
                 for writer in &writers {
-                    let owed = pods.entry(&writer.key.cgroup).or_default();
-                    *owed = writer.owed.max(*owed);
+                    let debt = pods.entry(&writer.key.cgroup).or_default();
+                    *debt = writer.debt.max(*debt);
                 }
                 caches.follow(now, hierarchy, &pods);
                 bounds.follow(now, hierarchy, &writers);

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use tokio::time::{sleep, timeout};
 
 const SMALL: Request = Request::write(8 << 10);
-/// 131,072 quanta: hours of debt under the limits used here.
+/// 131,072 quanta: an overdraft of hours under the limits used here.
 const HUGE: Request = Request::read(1 << 30);
 
 async fn soon<T>(future: impl Future<Output = T>) -> T {
@@ -78,7 +78,7 @@ async fn admits_everything_until_an_agent_answers_and_bills_none_of_it() {
 }
 
 #[tokio::test]
-async fn does_not_allocate_while_it_has_credit() {
+async fn does_not_allocate_while_it_has_funds() {
     let (_folder, _agent, gate) = attached(iops(1e9)).await;
     let before = allocation::on_this_thread();
     for _ in 0..1000 {
@@ -137,7 +137,7 @@ async fn prices_and_throughput_bind() {
 #[tokio::test]
 async fn latency_requests_and_mirror_copies_pass_queued_bulk() {
     let (_folder, mut agent, gate) = attached(iops(10.0)).await;
-    assert!(passes(&gate, HUGE), "a request of any size goes when there is no debt");
+    assert!(passes(&gate, HUGE), "a request of any size goes when there is no overdraft");
     let mut bulk = Box::pin(gate.admit(SMALL));
     assert!(!is_done(bulk.as_mut()));
 

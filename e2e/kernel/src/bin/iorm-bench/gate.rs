@@ -21,7 +21,7 @@ pub fn admit(options: &Options, report: &mut Report) -> Result<()> {
     const ROUNDS: usize = 5001;
     const CALLS: u32 = 10_000;
     const RATE: NonZeroU32 = NonZeroU32::new(1_000_000_000).expect("not zero");
-    println!("\nadmit: one thread, with credit at hand; medians of {ROUNDS} rounds of {CALLS} calls");
+    println!("\nadmit: one thread, with funds at hand; medians of {ROUNDS} rounds of {CALLS} calls");
     let (rig, runtime) = (rig(1, options)?, Runtime::new()?);
     rig.tenant(TENANT, &format!("limits: {{iops: {RATE}, throughput: 100Ti}}, storageNodeSelector: {{}}"))?;
     let agents = rig.start_agents()?;
@@ -43,7 +43,7 @@ pub fn admit(options: &Options, report: &mut Report) -> Result<()> {
         let start = Instant::now();
         let refused = (0..CALLS).filter(|_| black_box(&limiter).check().is_err()).count();
         theirs.push(nanoseconds(start));
-        ensure!(refused == 0, "governor ran out of credit");
+        ensure!(refused == 0, "governor ran out of tokens");
     }
     let (ours, theirs) = (median(ours), median(theirs));
     note("iorm-gate's admit", &format!("{ours:.1} ns"));

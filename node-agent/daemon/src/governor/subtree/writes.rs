@@ -15,7 +15,7 @@ use crate::writeback::BufferedWriter;
 
 /// A limit that has been lifted for a flush for this long is reported as not in force.
 const LONG_FLUSH: Duration = Duration::from_secs(2);
-/// Pods' page cache is limited while their tenant owes more than this many seconds for flushes.
+/// Pods' page cache is limited while their tenant has more than this many seconds of debt for flushes.
 const DEEP_DEBT: f64 = 5.0;
 /// Requests that move less than this part of a block for each quantum waste a limit on IOPS.
 const FRAGMENTED: f64 = 0.9;
@@ -113,7 +113,7 @@ impl Subtree {
         self.apply_lift(before, kernel);
     }
 
-    /// `debt` is the seconds that its tenant owes for flushes.
+    /// `debt` is its tenant's debt for flushes, in seconds.
     pub fn buffered_writer(&mut self, tenant: Config, debt: f64) -> BufferedWriter {
         let top = self.members.values().next().filter(|_| self.holds_writes());
         if debt == 0.0 && !self.bystander && !self.is_lifted() {
@@ -125,7 +125,7 @@ impl Subtree {
             self.spec.ceilings().iter().fold(tenant.limits, |most, it| most.lower(it.total).lower(it.directions.write));
         let rates = |flow: &Flow| if flow.throttled() { write_rates(flow) } else { most };
         #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "the cast saturates")]
-        let owed = |flow: &Flow| (debt * flush_rate(flow, tenant.limits, tenant)) as u64;
+        let in_bytes = |flow: &Flow| (debt * flush_rate(flow, tenant.limits, tenant)) as u64;
         let is_fragmented = |flow: &Flow| {
             let (rate, rates) = (flow.rate(), flow.allowance().steady);
             let is_small = rate.bytes < FRAGMENTED * rate.charge * tenant.model.baseline_block.get() as f64;
@@ -139,7 +139,7 @@ impl Subtree {
             own_device: self.spec.own_device,
             busy: flow.is_some_and(|flow| flow.rate().charge >= 1.0),
             fragmented: flow.is_some_and(is_fragmented),
-            owed: flow.filter(|_| debt > DEEP_DEBT && !self.bystander && !has_ended).map(owed),
+            debt: flow.filter(|_| debt > DEEP_DEBT && !self.bystander && !has_ended).map(in_bytes),
         }
     }
 

@@ -1,7 +1,7 @@
 //! The arithmetic of pacing, with no clock and no queue.
 //!
-//! A request goes when its priority is out of debt, and pays afterwards. No request is therefore too large to go, and
-//! the debt of a large bulk request holds up only other bulk requests.
+//! A request goes when its priority is not overdrawn, and pays afterwards. No request is therefore too large to go, and
+//! the overdraft of a large bulk request holds up only other bulk requests.
 
 use iorm_core::BULK_FLOOR;
 
@@ -28,17 +28,17 @@ impl Amount {
 }
 
 #[derive(Debug)]
-pub struct Credit {
+pub struct Funds {
     quanta: Account,
     bytes: Account,
 }
 
-impl Credit {
+impl Funds {
     pub fn unlimited() -> Self {
         Self { quanta: Account::UNLIMITED, bytes: Account::UNLIMITED }
     }
 
-    /// Never adds credit, and forgives debt only when the limit goes. Nothing may be set aside.
+    /// Never adds funds, and forgives an overdraft only when the limit goes. Nothing may be set aside.
     pub fn set_rates(&mut self, rates: Amount) {
         self.quanta.set_rate(rates.quanta);
         self.bytes.set_rate(rates.bytes);
@@ -62,14 +62,14 @@ impl Credit {
         Amount { quanta: self.quanta.balances[priority as usize], bytes: self.bytes.balances[priority as usize] }
     }
 
-    /// Moves credit to a bucket. It still counts as saved, so that it is not earned a second time.
+    /// Moves funds to a bucket. They still count as saved, so that they are not earned a second time.
     pub fn set_aside(&mut self, priority: Priority, amount: Amount) {
         self.pay(priority, amount);
         self.quanta.aside[priority as usize] += amount.quanta;
         self.bytes.aside[priority as usize] += amount.bytes;
     }
 
-    /// Takes credit back from a bucket that was given `filled` and has `left`.
+    /// Takes funds back from a bucket that was given `filled` and has `left`.
     pub fn take_back(&mut self, priority: Priority, filled: Amount, left: Amount) {
         self.quanta.aside[priority as usize] -= filled.quanta;
         self.bytes.aside[priority as usize] -= filled.bytes;
@@ -135,20 +135,20 @@ mod tests {
 
     const ONE: Amount = Amount { quanta: 1.0, bytes: 8192.0 };
 
-    fn limited(quanta: f64, bytes: f64) -> Credit {
-        let mut credit = Credit::unlimited();
-        credit.set_rates(Amount { quanta, bytes });
-        credit
+    fn limited(quanta: f64, bytes: f64) -> Funds {
+        let mut funds = Funds::unlimited();
+        funds.set_rates(Amount { quanta, bytes });
+        funds
     }
 
     /// What each priority gets in ten seconds, when the given priorities take all they can every millisecond.
-    fn saturate(credit: &mut Credit, busy: &[Priority]) -> [u32; 2] {
+    fn saturate(funds: &mut Funds, busy: &[Priority]) -> [u32; 2] {
         let mut admitted = [0; 2];
         for _ in 0..10_000 {
-            credit.earn(0.001);
+            funds.earn(0.001);
             for &priority in busy {
-                while credit.is_open(priority) {
-                    credit.pay(priority, ONE);
+                while funds.is_open(priority) {
+                    funds.pay(priority, ONE);
                     admitted[priority as usize] += 1;
                 }
             }
@@ -178,28 +178,28 @@ mod tests {
 
     #[test]
     fn a_huge_request_closes_only_its_own_priority_and_only_for_its_cost() {
-        let mut credit = limited(10.0, f64::INFINITY);
-        assert!(credit.is_open(Priority::Bulk));
-        credit.pay(Priority::Bulk, Amount { quanta: 512.0, bytes: 4_194_304.0 });
-        assert!(credit.is_open(Priority::Latency));
-        assert!((credit.seconds_until_open(Priority::Bulk) - 51.15).abs() < 1e-6);
-        credit.earn(51.0);
-        assert!(!credit.is_open(Priority::Bulk));
-        credit.earn(0.2);
-        assert!(credit.is_open(Priority::Bulk));
+        let mut funds = limited(10.0, f64::INFINITY);
+        assert!(funds.is_open(Priority::Bulk));
+        funds.pay(Priority::Bulk, Amount { quanta: 512.0, bytes: 4_194_304.0 });
+        assert!(funds.is_open(Priority::Latency));
+        assert!((funds.seconds_until_open(Priority::Bulk) - 51.15).abs() < 1e-6);
+        funds.earn(51.0);
+        assert!(!funds.is_open(Priority::Bulk));
+        funds.earn(0.2);
+        assert!(funds.is_open(Priority::Bulk));
     }
 
     #[test]
     fn a_bucket_that_goes_unused_costs_the_other_priority_nothing() {
-        let mut credit = limited(1000.0, f64::INFINITY);
+        let mut funds = limited(1000.0, f64::INFINITY);
         let bucket = Amount { quanta: 16.0, bytes: 0.0 };
-        credit.pay(Priority::Bulk, Amount { quanta: 1050.0, bytes: 0.0 });
+        funds.pay(Priority::Bulk, Amount { quanta: 1050.0, bytes: 0.0 });
         for _ in 0..10 {
-            credit.set_aside(Priority::Latency, bucket);
-            credit.earn(0.05);
-            credit.take_back(Priority::Latency, bucket, bucket);
+            funds.set_aside(Priority::Latency, bucket);
+            funds.earn(0.05);
+            funds.take_back(Priority::Latency, bucket, bucket);
         }
-        assert_eq!(PRIORITIES.map(|priority| credit.balance(priority).quanta), [50.0, -500.0]);
+        assert_eq!(PRIORITIES.map(|priority| funds.balance(priority).quanta), [50.0, -500.0]);
     }
 
     proptest! {
@@ -210,15 +210,15 @@ mod tests {
         fn nothing_is_admitted_beyond_the_income(
             steps in prop::collection::vec((1.0..1e4, 0.0..0.3, 1.0..64.0, any::<bool>()), 1..100),
         ) {
-            let mut credit = limited(1000.0, f64::INFINITY);
+            let mut funds = limited(1000.0, f64::INFINITY);
             let (mut income, mut admitted) = (2.0 * (1000.0 * SAVED_SECONDS + 64.0), 0.0);
             for (rate, seconds, quanta, latency) in steps {
-                credit.set_rates(Amount { quanta: rate, ..Amount::UNLIMITED });
-                credit.earn(seconds);
+                funds.set_rates(Amount { quanta: rate, ..Amount::UNLIMITED });
+                funds.earn(seconds);
                 income += rate * seconds;
                 let priority = if latency { Priority::Latency } else { Priority::Bulk };
-                while credit.is_open(priority) {
-                    credit.pay(priority, Amount { quanta, bytes: 0.0 });
+                while funds.is_open(priority) {
+                    funds.pay(priority, Amount { quanta, bytes: 0.0 });
                     admitted += quanta;
                 }
                 prop_assert!(admitted <= income);

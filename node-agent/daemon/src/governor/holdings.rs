@@ -4,41 +4,41 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use iorm_core::{Credit, Node, TenantId};
+use iorm_core::{Holdings, Node, TenantId};
 
 use crate::state_file::StateFile;
 
-/// Credit is saved when it has fallen or risen by this many seconds. So a crash gives little back, and an idle hour
+/// A balance is saved when it has fallen or risen by this many seconds. So a crash gives little back, and an idle hour
 /// takes few writes.
 const FALL: f64 = 1.0;
 const RISE: f64 = 5.0;
 
 /// By the tenant's name.
-type Credits = BTreeMap<String, Credit>;
+type ByTenant = BTreeMap<String, Holdings>;
 
-pub struct CreditStore {
-    file: StateFile<Credits>,
+pub struct HoldingsStore {
+    file: StateFile<ByTenant>,
     /// Of the tenants that are not on this node.
-    absent: Credits,
-    /// The seconds of credit that were last saved.
+    absent: ByTenant,
+    /// The balances, in seconds, that were last saved.
     saved: BTreeMap<String, f64>,
 }
 
-impl CreditStore {
+impl HoldingsStore {
     pub fn open(state_dir: &Path) -> Self {
-        let file = StateFile::<Credits>::new(state_dir.join("credit.json"));
+        let file = StateFile::<ByTenant>::new(state_dir.join("credit.json"));
         let absent = file.load().unwrap_or_default();
         Self { saved: absent.keys().map(|name| (name.clone(), f64::INFINITY)).collect(), absent, file }
     }
 
     /// Gives a tenant that has just been added what it had here before.
     pub fn arrive(&mut self, name: &str, node: &mut Node) {
-        self.absent.remove(name).into_iter().for_each(|credit| node.restore_credit(TenantId::of(name), credit));
+        self.absent.remove(name).into_iter().for_each(|holdings| node.restore_holdings(TenantId::of(name), holdings));
     }
 
     /// Keeps the debt of a tenant that is about to be removed.
     pub fn leave(&mut self, name: &str, node: &Node) {
-        let debt = node.credit(TenantId::of(name)).and_then(|credit| credit.debt_after(0.0));
+        let debt = node.holdings(TenantId::of(name)).and_then(|holdings| holdings.debt_after(0.0));
         self.absent.extend(debt.map(|debt| (name.to_owned(), debt)));
     }
 
@@ -46,34 +46,34 @@ impl CreditStore {
     /// they may be at work on the others, and leave debts on all of them.
     pub fn repay_absent(&mut self, seconds: f64, node: &Node) {
         let part = seconds / (1 + node.peers().count()) as f64;
-        self.absent.retain(|_, credit| credit.debt_after(part).map(|debt| *credit = debt).is_some());
+        self.absent.retain(|_, holdings| holdings.debt_after(part).map(|debt| *holdings = debt).is_some());
     }
 
     pub fn save_if_changed<'a>(&mut self, present: impl Iterator<Item = &'a str>, node: &Node) {
-        let (credits, seconds) = self.collect(present, node);
+        let (by_tenant, seconds) = self.collect(present, node);
         let is_near = |((name, now), (saved_name, then)): ((&String, &f64), (&String, &f64))| {
             name == saved_name && (then - FALL..then + RISE).contains(now)
         };
         if seconds.len() != self.saved.len() || !seconds.iter().zip(&self.saved).all(is_near) {
-            self.file.offer(&credits);
+            self.file.offer(&by_tenant);
             self.saved = seconds;
         }
     }
 
     pub fn close<'a>(mut self, present: impl Iterator<Item = &'a str>, node: &Node) {
-        let (credits, _) = self.collect(present, node);
-        self.file.offer(&credits);
+        let (by_tenant, _) = self.collect(present, node);
+        self.file.offer(&by_tenant);
     }
 
-    /// The credit of each tenant that has some worth keeping, and the same in seconds.
-    fn collect<'a>(&self, present: impl Iterator<Item = &'a str>, node: &Node) -> (Credits, BTreeMap<String, f64>) {
+    /// The holdings of each tenant that has some worth keeping, and its balance in seconds.
+    fn collect<'a>(&self, present: impl Iterator<Item = &'a str>, node: &Node) -> (ByTenant, BTreeMap<String, f64>) {
         let of = |name: &str| {
             let id = TenantId::of(name);
-            Some((name.to_owned(), node.credit(id)?, node.tenant(id)?.credit))
+            Some((name.to_owned(), node.holdings(id)?, node.tenant(id)?.balance))
         };
-        let absent = self.absent.iter().map(|(name, credit)| (name.clone(), *credit, -credit.debt_seconds()));
+        let absent = self.absent.iter().map(|(name, holdings)| (name.clone(), *holdings, -holdings.debt_seconds()));
         let all = present.filter_map(of).chain(absent);
-        all.map(|(name, credit, seconds)| ((name.clone(), credit), (name, seconds))).unzip()
+        all.map(|(name, holdings, seconds)| ((name.clone(), holdings), (name, seconds))).unzip()
     }
 }
 
@@ -94,12 +94,12 @@ mod tests {
     fn version_1_is_read_whole() {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("credit.json"), VERSION_1).unwrap();
-        let absent = CreditStore::open(folder.path()).absent;
+        let absent = HoldingsStore::open(folder.path()).absent;
         assert_eq!(format!(r#"{{"version":1,"content":{}}}"#, serde_json::to_string(&absent).unwrap()), VERSION_1);
     }
 
     /// A new agent's core, one step after `acme` has arrived with a limit of 100 and has flushed so many quanta.
-    fn arrived(store: &mut CreditStore, flushed: f64) -> Node {
+    fn arrived(store: &mut HoldingsStore, flushed: f64) -> Node {
         let (address, keys) = (([127, 0, 0, 1], 1).into(), Keys::new(&[7; 32]).unwrap());
         let config =
             NodeConfig { name: "a".into(), address, keys, interval: INTERVAL, model: Default::default(), seed: 1 };
@@ -116,13 +116,13 @@ mod tests {
     #[test]
     fn a_debt_outlives_its_tenants_absence_and_a_restart_less_the_time_away() {
         let folder = tempfile::tempdir().unwrap();
-        let mut store = CreditStore::open(folder.path());
+        let mut store = HoldingsStore::open(folder.path());
         let node = arrived(&mut store, 47_000.0);
         store.leave("acme", &node);
         store.repay_absent(10.0, &node);
         store.close([].into_iter(), &node);
 
-        let node = arrived(&mut CreditStore::open(folder.path()), 0.0);
-        assert_eq!(node.tenant(TenantId::of("acme")).unwrap().debt.round(), 460.0);
+        let node = arrived(&mut HoldingsStore::open(folder.path()), 0.0);
+        assert_eq!(node.tenant(TenantId::of("acme")).unwrap().flush_debt.round(), 460.0);
     }
 }
