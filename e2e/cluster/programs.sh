@@ -4,7 +4,7 @@
 # Go compiles sooner without debug data and inlining, and the tests need neither.
 export GOFLAGS="${GOFLAGS:-} '-gcflags=all=-l -dwarf=false'"
 KUBERNETES=(kubeadm kubectl kubelet kube-{apiserver,controller-manager,proxy,scheduler})
-CONDA_PACKAGES=(kubernetes-{client,server}=1.34.3 kubernetes-helm=4.2.0)
+CONDA_PACKAGES=('kubernetes-client=1.34.3' 'kubernetes-server=1.34.3' 'kubernetes-helm=4.2.0')
 
 # Changes when the version of any Go module does.
 modules_key() { grep -oE '[^[:space:]]+ v[0-9][^ ]*' "$E2E/programs/go.mod" | LC_ALL=C sort | sha256sum; }

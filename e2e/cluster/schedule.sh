@@ -33,12 +33,11 @@ in_foreground() {
     ((${#batch[@]} == 0)) || "$provider" run "${batch[@]}" || failed=true
 }
 
-# in_background PATTERN [WRAPPER...]: starts those tests. Their output is held back until `await_background_tests`.
+# in_background COMMAND...: starts it on the cluster. Its output is held back until `await_background_tests`.
 in_background() {
-    take "$1"
-    ((${#batch[@]})) || return 0
+    (($#)) || return 0
     background_log=$(mktemp)
-    setsid "${@:2}" "${batch[@]}" </dev/null &>"$background_log" &
+    setsid "$provider" run "$@" </dev/null &>"$background_log" &
     background=$!
 }
 
@@ -57,20 +56,19 @@ stop_background_tests() {
 
 run_schedule() {
     local disruptive
-    # These have API servers of their own.
-    in_background '^control_plane::'
-    if ((${#tests[@]})); then
-        bring_up
-        # It starts from an empty cluster, and leaves the chart installed.
-        in_foreground '^lifecycle::'
-    fi
+    take '^control_plane::'
+    local apart=("${batch[@]}")
+    ((${#tests[@]} == 0)) || bring_up
+    # Those have API servers of their own. This one starts from an empty cluster, and leaves the chart installed.
+    in_background "${apart[@]}"
+    in_foreground '^lifecycle::'
     await_background_tests
 
     # This one stops the API server, so it runs last and alone.
     take '^budget::disruptive'
     disruptive=("${batch[@]}")
     # The other tests leave the emulated node alone.
-    [[ ${options[*]} != --emulated ]] || in_background v2 "$provider" run
+    [[ ${options[*]} != --emulated ]] || { take v2 && in_background "${batch[@]}"; }
     threads=4 in_foreground '^policies::'
     in_foreground .
     await_background_tests

@@ -167,7 +167,8 @@ pub fn with_agent_frozen<T>(node: &Node, work: impl FnOnce() -> Result<T>) -> Re
     let pod = agent_pod(node)?;
     let (_, container) = text(&pod, "/status/containerStatuses/0/containerID")?.split_once("://").unwrap_or_default();
     let cgroup = format!("$(find /sys/fs/cgroup -type d -name '*{container}*' -print -quit)");
-    let processes = node.sh(&format!("pids=$(<{cgroup}/cgroup.procs); kill -STOP $pids; echo $pids"))?;
+    let processes =
+        node.sh(&format!("pids=$(find {cgroup} -name cgroup.procs -exec cat {{}} +); kill -STOP $pids; echo $pids"))?;
     let outcome = work();
     // The liveness probe may have replaced it by now.
     let _ = node.sh(&format!("kill -CONT {processes}"));

@@ -11,6 +11,9 @@ pub const PATIENCE: Duration = Duration::from_secs(240);
 /// [`PATIENCE`] as a flag of kubectl and helm.
 pub const TIMEOUT_FLAG: &str = "--timeout=240s";
 
+/// The least and the most time between two checks.
+const PAUSE: (Duration, Duration) = (Duration::from_millis(400), Duration::from_secs(2));
+
 /// Repeats `check` until it succeeds. After [`PATIENCE`], returns its last error.
 pub fn until<T>(what: &str, check: impl FnMut() -> Result<T>) -> Result<T> {
     within(PATIENCE, what, check)
@@ -20,8 +23,10 @@ pub fn until<T>(what: &str, check: impl FnMut() -> Result<T>) -> Result<T> {
 pub fn within<T>(limit: Duration, what: &str, mut check: impl FnMut() -> Result<T>) -> Result<T> {
     let start = Instant::now();
     loop {
+        let began = Instant::now();
         match check() {
-            Err(_) if start.elapsed() < limit => thread::sleep(Duration::from_millis(400)),
+            // A check runs kubectl. It is slow on a busy machine, which looking less often relieves.
+            Err(_) if start.elapsed() < limit => thread::sleep((2 * began.elapsed()).clamp(PAUSE.0, PAUSE.1)),
             outcome => return outcome.with_context(|| format!("waited {limit:?} until {what}")),
         }
     }

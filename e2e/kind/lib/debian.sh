@@ -7,7 +7,7 @@ case ${IORM_GUEST_KERNEL:-6.12} in
     *) die "IORM_GUEST_KERNEL is '$IORM_GUEST_KERNEL': use 6.1 or 6.12" ;;
 esac
 DEBIAN_PACKAGES+=,systemd-sysv,dbus,udev,kmod,mount,procps,e2fsprogs,iproute2,iptables
-DEBIAN_PACKAGES+=,openssh-server,containerd,runc,containernetworking-plugins
+DEBIAN_PACKAGES+=,openssh-server,containerd,runc,crun,containernetworking-plugins
 DEBIAN=$CACHE/debian
 
 install_debian() {
@@ -27,6 +27,12 @@ build_debian() {
     ((EUID == 0)) || die "installing Debian for the nodes needs root"
     [[ $(uname -m) == x86_64 ]] || die "the offline image and the emulated node need an x86-64 host"
     cached debian "$DEBIAN_PACKAGES" install_debian
+}
+
+# mask_units ROOT UNIT...
+mask_units() {
+    local unit
+    for unit in "${@:2}"; do ln -s /dev/null "$1/etc/systemd/system/$unit"; done
 }
 
 # enable_units ROOT UNIT...

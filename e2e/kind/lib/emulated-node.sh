@@ -22,6 +22,9 @@ make_emulated_disk() {
     cp --recursive "$KIND/emulated-node/." "$root"
     cp "$CACHE/bin/kubelet" "$root/usr/local/bin/"
     enable_units "$root" node-network.service ssh.service
+    # Each pod starts runc, and wakes udev, a dozen times. crun starts in a fraction of the time, and nothing needs these.
+    ln -sf ../bin/crun "$root/usr/sbin/runc"
+    mask_units "$root" systemd-{udevd,udev-trigger,logind}.service systemd-udevd-{control,kernel}.socket {getty,timers}.target
     ssh-keygen -q -t ed25519 -N '' -C iorm-e2e -f "$work/key"
     install -D -m 600 "$work/key.pub" "$root/root/.ssh/authorized_keys"
     # An empty one spares it the set-up of a first boot.
@@ -70,9 +73,10 @@ END
     # traps to an emulated HPET; and on a busy host each processor waits for the other.
     local command_line=(
         root=/dev/vda rw console=ttyS0 quiet mitigations=off net.ifnames=0 audit=0 apparmor=0 init_on_alloc=0
-        tsc=reliable norandmaps "systemd.hostname=$EMULATED"
+        tsc=reliable norandmaps psi=0 systemd.log_level=warning systemd.setenv=GOGC=400 "systemd.hostname=$EMULATED"
     )
-    beside_control_plane qemu-system-x86_64 -daemonize -nodefaults -display none -no-reboot \
+    # The tests wait for this node longer than for anything else, so it goes first.
+    beside_control_plane nice -n -10 qemu-system-x86_64 -daemonize -nodefaults -display none -no-reboot \
         -serial "file:$state/console.log" -accel tcg -m 4G -device virtio-rng-pci \
         -kernel "$GUEST/kernel" -initrd "$GUEST/initrd" -append "${command_line[*]}" \
         -drive "if=virtio,format=raw,snapshot=on,cache=unsafe,file=$GUEST/disk.img" \

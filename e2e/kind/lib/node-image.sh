@@ -57,7 +57,7 @@ make_components() {
 }
 
 make_offline_image() {
-    local root=$CACHE/node-image unit
+    local root=$CACHE/node-image
     rm -rf "$root"
     cp --archive "$DEBIAN" "$root"
     rm -rf "${root:?}"/{boot,lib/modules/*,usr/share/{doc,locale,man},usr/bin/containerd*}
@@ -67,7 +67,7 @@ make_offline_image() {
     mkdir -p "$root/etc/kubernetes/manifests"
     make_components "$root/kind/images"
     enable_units "$root" containerd.service
-    for unit in "${MASKED_UNITS[@]}"; do ln -s /dev/null "$root/etc/systemd/system/$unit"; done
+    mask_units "$root" "${MASKED_UNITS[@]}"
     tar --create --file "$root.tar" --directory "$root" .
     rm -rf "$root"
 }

@@ -165,3 +165,23 @@ fn why_it_cannot_start(pod: &Pod) -> Option<String> {
 fn selector(component: &str) -> ListParams {
     ListParams::default().labels(&format!("app.kubernetes.io/name=iorm,app.kubernetes.io/component={component}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn an_agent_that_cannot_get_its_capabilities_is_explained_until_it_runs() {
+        let why = |state: Value, reason: &str| {
+            let message = "error during container init: unable to apply caps: operation not permitted";
+            let last = json!({"terminated": {"exitCode": 128, "reason": reason, "message": message}});
+            let pod = json!({"status": {"containerStatuses": [{"state": state, "lastState": last}]}});
+            why_it_cannot_start(&from_value(pod).unwrap())
+        };
+        assert!(why(json!({"waiting": {}}), "StartError").unwrap().contains("Docker 23"));
+        assert_eq!(why(json!({"running": {}}), "StartError"), None);
+        assert_eq!(why(json!({"waiting": {}}), "Error"), None);
+    }
+}

@@ -11,7 +11,8 @@ use iorm_cluster_tests::wait::{self, TIMEOUT_FLAG};
 use iorm_cluster_tests::{Cluster, Disk, Meter, Recording, Scenario, expect_rate};
 use serde_json::{Value, json};
 
-const LIMIT: u32 = 600;
+/// The load on the emulated node must want more than this, or a gap in its limit would not show.
+const LIMIT: u32 = 200;
 const CRDS: [&str; 6] = [
     "crd/storagetenants.iorm.io",
     "crd/storagepools.iorm.io",

@@ -9,10 +9,11 @@ use super::{LIMIT, STAGED, mounts_with_the_agent_frozen};
 
 const UNSTAGED: Setup = Setup { stages: false, ..STAGED };
 
+/// One test, because a driver takes an emulated node a minute to start.
 #[test]
-fn the_limit_precedes_the_first_io_and_a_stopped_agent_blocks_no_mount() -> Result<()> {
-    let node = Cluster::get()?.v2_node()?;
-    STAGED.run("first-io", node, |driver| {
+fn behind_the_sidecar_a_staged_volume_is_limited_first_mounted_without_the_agent_and_free_within_30_s() -> Result<()> {
+    STAGED.run("staged", Cluster::get()?.v2_node()?, |driver| {
+        expect_release("staged", driver)?;
         Scenario::run("first-io", |scenario| {
             scenario.tenant(LIMIT)?;
             limited_from_the_start(driver, scenario)?;
@@ -36,30 +37,23 @@ fn limited_from_the_start(driver: &Driver, scenario: &Scenario) -> Result<()> {
 }
 
 #[test]
-fn a_staged_volume_behind_the_sidecar_is_free_within_30_s() -> Result<()> {
-    expect_release("staged", STAGED)
-}
-
-#[test]
 fn an_unstaged_volume_behind_the_sidecar_is_free_within_30_s() -> Result<()> {
-    expect_release("unstaged", UNSTAGED)
+    UNSTAGED.run("unstaged", Cluster::get()?.v2_node()?, |driver| expect_release("unstaged", driver))
 }
 
 /// A staged volume without the sidecar is the `local` volume of `v2_drain`.
 #[test]
 fn an_unstaged_volume_without_the_sidecar_is_free_within_30_s() -> Result<()> {
-    expect_release("bare", Setup { sidecar: false, ..UNSTAGED })
+    Setup { sidecar: false, ..UNSTAGED }
+        .run("bare", Cluster::get()?.v2_node()?, |driver| expect_release("bare", driver))
 }
 
-fn expect_release(name: &str, setup: Setup) -> Result<()> {
-    setup.run(name, Cluster::get()?.v2_node()?, |driver| {
-        let released =
-            wait::in_parallel([("deleted", Ending::Deleted), ("job", Ending::JobFinishes)], |(case, ending)| {
-                Scenario::run(&format!("csi-{name}-{case}"), |scenario| {
-                    let (disk, volume) = driver.volume(scenario, "Filesystem")?;
-                    drain::expect_release(scenario, &disk, &volume, ending)
-                })
-            });
-        released.map(drop)
-    })
+fn expect_release(name: &str, driver: &Driver) -> Result<()> {
+    let released = wait::in_parallel([("deleted", Ending::Deleted), ("job", Ending::JobFinishes)], |(case, ending)| {
+        Scenario::run(&format!("csi-{name}-{case}"), |scenario| {
+            let (disk, volume) = driver.volume(scenario, "Filesystem")?;
+            drain::expect_release(scenario, &disk, &volume, ending)
+        })
+    });
+    released.map(drop)
 }
