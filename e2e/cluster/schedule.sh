@@ -55,24 +55,30 @@ stop_background_tests() {
 }
 
 run_schedule() {
-    local disruptive
+    local apart disruptive tutorial
     take '^control_plane::'
-    local apart=("${batch[@]}")
+    apart=("${batch[@]}")
+    take '^tutorial::'
+    tutorial=("${batch[@]}")
     ((${#tests[@]} == 0)) || bring_up
+    take '^budget::disruptive'
+    disruptive=("${batch[@]}")
+
     # Those have API servers of their own. This one starts from an empty cluster, and leaves the chart installed.
     in_background "${apart[@]}"
     in_foreground '^lifecycle::'
     await_background_tests
 
-    # This one stops the API server, so it runs last and alone.
-    take '^budget::disruptive'
-    disruptive=("${batch[@]}")
     # The other tests leave the emulated node alone.
     [[ ${options[*]} != --emulated ]] || { take v2 && in_background "${batch[@]}"; }
     threads=4 in_foreground '^policies::'
     in_foreground .
     await_background_tests
+
+    # The tutorial has a cluster of its own, and needs a quiet machine. The test that stops the API server mostly waits.
+    in_background "${tutorial[@]}"
     ((${#disruptive[@]} == 0)) || "$provider" run "${disruptive[@]}" || failed=true
+    await_background_tests
 
     ! $failed || die "some cluster tests failed; see \"failures:\" above"
     say "the cluster tests passed after $SECONDS s"
