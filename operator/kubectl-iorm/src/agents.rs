@@ -152,7 +152,7 @@ impl Drop for Tunnel {
 fn why_it_cannot_start(pod: &Pod) -> Option<String> {
     let container = pod.status.as_ref()?.container_statuses.as_ref()?.first()?;
     let state = container.state.as_ref().filter(|state| state.running.is_none())?;
-    let ended = state.terminated.as_ref().or(container.last_state.as_ref()?.terminated.as_ref())?;
+    let ended = state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref())?;
     let said = ended.message.as_deref().filter(|_| ended.reason.as_deref() == Some("StartError"))?;
     Some(match said.contains("unable to apply caps") {
         true => "its node has no CAP_BPF or CAP_PERFMON to give it (\"unable to apply caps\"), as with kind on Docker \
